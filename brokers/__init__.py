@@ -1,0 +1,1 @@
+"""Mosquitto configuration, and starting a local broker."""

@@ -1,0 +1,1 @@
+"""An edge controller for a site with PV and a battery."""

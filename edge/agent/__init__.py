@@ -1,0 +1,1 @@
+"""The asyncio tasks that wire the controller to the world."""

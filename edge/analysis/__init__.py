@@ -1,0 +1,1 @@
+"""Backtests, sizing and reports."""

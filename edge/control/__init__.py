@@ -1,0 +1,1 @@
+"""Snapshot and plan in, setpoints out. No socket, file or wall clock."""

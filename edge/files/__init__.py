@@ -1,0 +1,1 @@
+"""Users' files: the site file, series and tariffs."""

@@ -1,0 +1,1 @@
+"""Load and PV forecasts that learn from the site's own history."""

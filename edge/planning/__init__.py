@@ -1,0 +1,1 @@
+"""The two stages: forecasts and prices in, checked plans out."""

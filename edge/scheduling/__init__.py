@@ -1,0 +1,1 @@
+"""The optimization model, its solvers, and an independent check of each plan."""

@@ -1,0 +1,1 @@
+"""Payloads, waveform analysis, and the snapshot with its freshness."""

@@ -1,0 +1,1 @@
+"""Regular series and local calendar time. An instant is always epoch seconds."""
