@@ -1,0 +1,34 @@
+"""What a user can say about a series file. Light, so that `--help` stays quick."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+Say: TypeAlias = Callable[[str], None]
+TimeLabel: TypeAlias = Literal["start", "end"]
+DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
+DecimalMark: TypeAlias = Literal["point", "comma"]
+EnergyForm: TypeAlias = Literal["interval", "counter"]
+
+
+@dataclass(frozen=True, slots=True)
+class SeriesOptions:
+    """Each field that is None is worked out from the file."""
+
+    load: str | None = None  # a column's name, part of it or its number; "A + B - C" adds columns up
+    pv: str | None = None
+    price: str | None = None
+    time_column: str | None = None
+    unit: str | None = None
+    pv_unit: str | None = None
+    energy: EnergyForm | None = None
+    label: TimeLabel | None = None
+    file_timezone: str | None = None  # of times without an offset, if it is not the site's
+    date_order: DateOrder | None = None
+    decimal: DecimalMark | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    where: str | None = None  # "COLUMN=VALUE": keep only these rows
+    pv_file: Path | None = None
+    step_minutes: int | None = None
