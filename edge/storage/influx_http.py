@@ -1,0 +1,136 @@
+"""Posting lines to InfluxDB 1, 2 or 3, through the HTTP layer of influxdb-client."""
+
+import base64
+import gzip
+import importlib
+import importlib.util
+import sys
+import types
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+from urllib.parse import urlsplit
+
+from edge.errors import InputError
+from edge.site.services import Influxdb
+
+_V2_PATH, _V1_PATH = "/api/v2/write", "/write"
+_TIMEOUTS_MS = (5000, 20000)  # to connect, and to read
+_PACKAGE = "influxdb_client"
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    status: int  # 0 when none came
+    message: str = ""  # printable, short, and free of secrets
+    retry_after_s: float = 0
+
+
+class InfluxHttp:
+    """Blocking, for one thread, and never raises."""
+
+    def __init__(self, settings: Influxdb) -> None:
+        self.path: str | None = None  # the write path, once the server has accepted lines there
+        self._settings = settings
+        self._compress = urlsplit(settings.url).hostname not in ("127.0.0.1", "localhost", "::1")
+        self._client: Any = None
+
+    def post(self, body: bytes) -> Answer:
+        path = self.path or _V2_PATH
+        answer = self._post(path, body)
+        if self.path is None:
+            # A server that has the path but not the bucket says so in JSON. 2.x takes passwords on /write only.
+            no_path = answer.status in (404, 405) and not answer.message.startswith("{")
+            if no_path or (answer.status == 401 and self._settings.username):
+                answer = self._post(path := _V1_PATH, body)
+        if 200 <= answer.status < 300:
+            self.path = path
+        elif answer.status in (0, 401, 404, 405):
+            self.path = None  # the server may come back as another version
+        return answer
+
+    def close(self) -> None:
+        if self._client is not None:
+            self._client.pool_manager.clear()
+        self._client = None
+
+    def _post(self, path: str, body: bytes) -> Answer:
+        settings = self._settings
+        try:
+            token, password = settings.secret("token"), settings.secret("password")
+            self._client = self._client or self._new_client()
+        except InputError as error:
+            return Answer(0, str(error))
+        headers = {"Content-Type": "text/plain; charset=utf-8"}
+        login = f"{settings.username}:{password or ''}"
+        basic = base64.b64encode(login.encode()).decode()
+        if token or (settings.username and path == _V2_PATH and login.isascii()):
+            headers["Authorization"] = f"Token {token or login}"
+        elif settings.username:
+            headers["Authorization"] = f"Basic {basic}"
+        if not headers.get("Authorization", "").isprintable() or not (token or "").isascii():
+            return Answer(0, "the token or password holds a character that HTTP cannot carry; correct it")
+        if self._compress and len(body) > 1000:
+            body, headers["Content-Encoding"] = gzip.compress(body, 1), "gzip"
+        query = {"db": settings.bucket}
+        if path == _V2_PATH:
+            query = {"bucket": settings.bucket, "precision": "ns"} | (
+                {"org": settings.org} if settings.org else {}
+            )
+        try:
+            # A redirect is not followed: it could turn the POST into a GET that succeeds and stores nothing.
+            response = self._client.request(
+                "POST",
+                settings.url + path,
+                query,
+                headers,
+                body,
+                _request_timeout=_TIMEOUTS_MS,
+                redirect=False,
+            )
+            return Answer(response.status)
+        except Exception as error:  # the client's own, urllib3's and the socket's share no base class
+            status = getattr(error, "status", None) or 0
+            text = str(getattr(error, "body", None) or getattr(error, "reason", None) or error)
+            wait = str((getattr(error, "headers", None) or {}).get("Retry-After", ""))
+        if not status:
+            self.close()  # so that renewed certificates are read
+        for secret in (token, password, settings.username and basic):
+            text = text.replace(secret, "***") if secret else text
+        text = "".join(char if char.isprintable() else " " for char in text[:400]).strip()
+        return Answer(status, text, float(wait) if wait.isdecimal() else 0)
+
+    def _new_client(self) -> Any:
+        configuration_type, client_type = _http_layer()
+        configuration = configuration_type()
+        if urlsplit(self._settings.url).scheme == "https":
+            configuration.ssl_context = self._settings.tls_context()
+            configuration.ssl_ca_cert = self._settings.ca_file and str(self._settings.ca_file)
+        return client_type(configuration, pools_size=1, maxsize=1, retries=False)
+
+
+@cache
+def _http_layer() -> tuple[Any, Any]:
+    """The two classes we need, without the 300 API models that the package's `__init__` loads (12 MB).
+
+    Empty stand-ins take the place of the two packages for the import, and are then removed again.
+    """
+
+    def load() -> tuple[Any, Any]:
+        configuration = importlib.import_module(f"{_PACKAGE}.configuration")
+        return configuration.Configuration, importlib.import_module(f"{_PACKAGE}._sync.rest").RESTClientObject
+
+    spec = None if _PACKAGE in sys.modules else importlib.util.find_spec(_PACKAGE)
+    if spec is not None and spec.submodule_search_locations:
+        root = spec.submodule_search_locations[0]
+        for name, folder in ((_PACKAGE, root), (f"{_PACKAGE}.client", f"{root}/client")):
+            sys.modules[name] = types.ModuleType(name)
+            sys.modules[name].__path__ = [folder]
+        try:
+            return load()
+        except (ImportError, AttributeError):
+            pass  # a release laid out otherwise: import it whole
+        finally:
+            for name in [name for name in list(sys.modules) if name.partition(".")[0] == _PACKAGE]:
+                del sys.modules[name]
+    return load()
