@@ -1,0 +1,224 @@
+"""The latest inputs, and which of them control may trust. No clock or socket is used here."""
+
+from dataclasses import dataclass
+
+from edge.site.model import Site
+from edge.telemetry.frozen import FrozenMeterWatch
+from edge.telemetry.reading import Kind, Reading
+from edge.telemetry.snapshot import BatteryState, Snapshot
+from edge.telemetry.unit import Timing, Unit
+
+REPLACED_AFTER_S = 900
+_MAX_UNITS = {Kind.GRID: 128, Kind.PV: 128, Kind.BATTERY: 160, Kind.P_SENSOR: 4000, Kind.H_SENSOR: 4000}
+_SUMMED = {Kind.GRID: "grid meter", Kind.PV: "PV unit"}
+_MIN_CLOCK_SLACK_S = 2.0
+_FLOWING_SHARE = 0.01  # of the contracted power; more than an open breaker's meter shows
+_FROZEN = "the grid meter is frozen: it repeats one value although the battery's power has changed"
+
+
+@dataclass(frozen=True, slots=True)
+class DeviceView:
+    kind: Kind
+    device: str
+    reading: Reading | None  # the fresh one, or else the last that came
+    age_s: float | None  # None where it is unknown, as for a retained reading
+    problem: str | None  # None while the device is fresh
+
+
+class LiveInputs:
+    """`received_s` and `now_s` come from one clock, which may jump.
+
+    Take a snapshot every second or so even when nothing arrives: that is how a step back is seen.
+    """
+
+    def __init__(self, site: Site, stale_after_s: float | None = None) -> None:
+        stale_after_s = stale_after_s or site.control.stale_after_seconds
+        self._timing = Timing(stale_after_s, max(_MIN_CLOCK_SLACK_S, stale_after_s / 2))
+        self._units: dict[Kind, dict[str, Unit]] = {kind: {} for kind in Kind}
+        self._batteries = {battery.id: Unit() for battery in site.battery}
+        self._units[Kind.BATTERY].update(self._batteries)
+        self._needs_pv = site.pv.rated_kw > 0
+        self._flowing_kw = _FLOWING_SHARE * site.grid.contracted_kw
+        self._watch = FrozenMeterWatch(site, max(stale_after_s, 2 * site.control.settle_seconds))
+        self._hints: dict[str, str] = {}  # by fault key: what was last wrong with an unusable message
+        self._connected = True
+        self._latest_now_s = float("-inf")
+
+    def take(self, reading: Reading) -> bool:
+        """Whether the reading counts as fresh."""
+        kind, device = reading.kind, reading.device
+        unit = self._units[kind].get(device)
+        if unit is None:
+            if reading.retained and kind in _SUMMED:
+                # It may be all that is left of a meter long gone, which must not be waited for.
+                self._hints[kind] = f"only a retained reading has come from {device}, of unknown age"
+                return False
+            if (unit := self._enrol(kind, device)) is None:
+                return False
+        if not unit.take(reading, self._timing):
+            return False
+        if self._hints:
+            self._hints.pop(self._fault_key(kind, device), None)
+        if unit.predecessors and unit.heard_for_s >= max(REPLACED_AFTER_S, 3 * self._timing.stale_after_s):
+            self._forget_predecessor(kind, unit)
+        if kind is Kind.GRID:
+            self._follow_grid(unit, reading)
+        return True
+
+    def snapshot(self, now_s: float) -> Snapshot:
+        self._follow_clock(now_s)
+        faults: dict[str, str] = {}
+        grid_kw, pv_kw = self._total_kw(Kind.GRID, now_s), self._pv_kw(now_s)
+        if grid_kw is None:
+            faults["grid"] = self._explain_total(Kind.GRID, now_s)
+        elif self._watch.frozen and self._connected:
+            grid_kw, faults["grid"] = None, _FROZEN
+        if pv_kw is None:
+            faults["pv"] = self._explain_total(Kind.PV, now_s)
+        batteries = {}
+        for name, unit in self._batteries.items():
+            if reading := unit.fresh(now_s, self._timing):
+                fields = reading.fields
+                soc = min(1.0, max(0.0, fields["soc"]))
+                limits_kw = fields.get("max_charge_kw"), fields.get("max_discharge_kw")
+                batteries[name] = BatteryState(fields["power_kw"], soc, *limits_kw)
+            else:
+                key = f"battery/{name}"
+                faults[key] = self._with_hint(key, f"battery {name} {unit.problem(now_s, self._timing)}")
+        loads_kw = {} if self._connected else self.loads_kw(now_s)
+        return Snapshot(now_s, grid_kw, pv_kw, batteries, self._connected, faults, loads_kw)
+
+    def loads_kw(self, now_s: float) -> dict[str, float]:
+        """Each fresh sensor's power. A snapshot carries these only while islanded."""
+        return self._fresh_kw(self._units[Kind.P_SENSOR], now_s) | self._fresh_kw(
+            self._units[Kind.H_SENSOR], now_s
+        )
+
+    def devices(self, now_s: float) -> list[DeviceView]:
+        return [
+            self._view(kind, device, units[device], now_s)
+            for kind, units in self._units.items()
+            for device in sorted(units)
+        ]
+
+    def units(self, kind: Kind) -> list[str]:
+        """The ids known of one kind, whether fresh or not."""
+        return list(self._units[kind])
+
+    def expect(self, kind: Kind, device: str) -> None:
+        """Wait for a unit known from before a restart, so that a partial sum is never taken for the whole."""
+        if device not in self._units[kind] and (unit := self._enrol(kind, device)):
+            unit.predecessors.clear()
+            unit.heard_for_s = self._timing.stale_after_s
+
+    def forget(self, kind: Kind, device: str) -> bool:
+        """Stop waiting for a unit that was removed. It is counted again if it speaks again."""
+        if kind is Kind.BATTERY and device in self._batteries:
+            return False
+        return self._units[kind].pop(device, None) is not None
+
+    def note_rejection(self, kind: Kind, device: str, message: str) -> None:
+        """Lets a fault say why a device's messages are refused. It changes no value."""
+        if kind in _SUMMED or (kind is Kind.BATTERY and device in self._batteries):
+            self._hints[self._fault_key(kind, device)] = f"a message from {device} was refused: {message}"
+
+    def note_grid_target(self, target_kw: float | None) -> None:
+        """The `grid_target_kw` last sent: a battery that holds it by itself keeps the meter truly steady."""
+        self._watch.target_kw = target_kw
+
+    @staticmethod
+    def _fault_key(kind: Kind, device: str) -> str:
+        return f"battery/{device}" if kind is Kind.BATTERY else kind
+
+    def _enrol(self, kind: Kind, device: str) -> Unit | None:
+        units = self._units[kind]
+        if len(units) >= _MAX_UNITS[kind]:
+            if kind in _SUMMED:
+                return None
+            del units[next(name for name in units if name not in self._batteries)]
+        unit = Unit()
+        if kind in _SUMMED:
+            # Units that start together are peers; only one long established can have been replaced.
+            established_s = self._timing.stale_after_s
+            unit.predecessors = {
+                name: peer.taken for name, peer in units.items() if peer.heard_for_s >= established_s
+            }
+        units[device] = unit
+        return unit
+
+    def _forget_predecessor(self, kind: Kind, successor: Unit) -> None:
+        """A unit that never spoke again once a new one appeared was replaced by it, one for one.
+
+        Time alone forgets nothing: the sum would then lack a feeder whose meter has merely died.
+        """
+        units = self._units[kind]
+        for name, taken in successor.predecessors.items():
+            if name in units and units[name].taken == taken:
+                del units[name]
+                break
+        successor.predecessors.clear()
+
+    def _follow_grid(self, unit: Unit, reading: Reading) -> None:
+        fields, now_s = reading.fields, reading.received_s
+        if "connected" in fields:
+            unit.connected = bool(fields["connected"])
+        elif abs(fields["power_kw"]) > self._flowing_kw:
+            unit.connected = True  # for a unit that sends the key only during an outage
+        words = [peer.connected for peer in self._units[Kind.GRID].values() if peer.connected is not None]
+        if words:
+            self._connected = any(words)
+        if self._connected and (grid_kw := self._total_kw(Kind.GRID, now_s)) is not None:
+            self._watch.observe(now_s, grid_kw, self._fresh_kw(self._batteries, now_s), self._pv_kw(now_s))
+
+    def _follow_clock(self, now_s: float) -> None:
+        if now_s < self._latest_now_s - self._timing.clock_slack_s:
+            for units in self._units.values():
+                for unit in units.values():
+                    unit.usable = None  # its age is now unknown
+            self._latest_now_s = now_s
+        elif now_s > self._latest_now_s:
+            self._latest_now_s = now_s
+
+    def _fresh_kw(self, units: dict[str, Unit], now_s: float) -> dict[str, float]:
+        return {
+            name: reading.fields["power_kw"]
+            for name, unit in units.items()
+            if (reading := unit.fresh(now_s, self._timing))
+        }
+
+    def _total_kw(self, kind: Kind, now_s: float) -> float | None:
+        units = self._units[kind]
+        fresh_kw = self._fresh_kw(units, now_s)
+        return sum(fresh_kw.values()) if units and len(fresh_kw) == len(units) else None
+
+    def _pv_kw(self, now_s: float) -> float | None:
+        if self._needs_pv:
+            return self._total_kw(Kind.PV, now_s)
+        return sum(self._fresh_kw(self._units[Kind.PV], now_s).values(), 0.0)
+
+    def _explain_total(self, kind: Kind, now_s: float) -> str:
+        problems = [
+            f"{_SUMMED[kind]} {name} {unit.problem(now_s, self._timing)}"
+            for name, unit in self._units[kind].items()
+            if not unit.fresh(now_s, self._timing)
+        ]
+        if len(problems) > 3:
+            problems[3:] = [f"and {len(problems) - 3} more"]
+        return self._with_hint(kind, "; ".join(problems) or f"no {_SUMMED[kind]} has reported yet")
+
+    def _with_hint(self, key: str, problem: str) -> str:
+        return f"{problem}; {self._hints[key]}" if key in self._hints else problem
+
+    def _view(self, kind: Kind, device: str, unit: Unit, now_s: float) -> DeviceView:
+        fresh = unit.fresh(now_s, self._timing)
+        reading = fresh or unit.last
+        problem = None if fresh else unit.problem(now_s, self._timing)
+        if kind is Kind.BATTERY and device not in self._batteries:
+            problem = "is not a [[battery]] of the site file, so it is recorded but not controlled"
+        elif fresh and kind is Kind.GRID and self._watch.frozen and self._connected:
+            problem = "repeats one value although the battery's power has changed"
+        if reading is None or reading.retained:
+            return DeviceView(kind, device, reading, None, problem)
+        return DeviceView(
+            kind, device, reading, max(0.0, now_s - min(reading.ts_s, reading.received_s)), problem
+        )

@@ -1,0 +1,62 @@
+"""Noticing a grid meter that still sends, but no longer measures."""
+
+from collections.abc import Mapping
+
+from edge.site.model import Site
+
+_CLEAR_SHARE_OF_RATING = 0.05
+_MIN_CLEAR_KW = 0.2
+_MIN_REPEATS = 3
+
+
+class FrozenMeterWatch:
+    """A repeated value proves nothing, until the batteries move so that it should have changed.
+
+    Then it must stay the same for `patience_s` more, which a meter that only lags does not. The verdict
+    holds until the value changes. Zero is never doubted: it is what an open breaker or a battery that
+    covers the whole load gives.
+    """
+
+    def __init__(self, site: Site, patience_s: float) -> None:
+        rating_kw = sum(max(unit.max_charge_kw, unit.max_discharge_kw) for unit in site.battery)
+        self.frozen = False
+        self.target_kw: float | None = None
+        self._clear_kw = max(_MIN_CLEAR_KW, _CLEAR_SHARE_OF_RATING * rating_kw)
+        self._patience_s = patience_s
+        self._grid_kw: float | None = None
+        self._finest_change_kw = float("inf")
+        self._batteries_kw: dict[str, float] = {}
+        self._pv_kw: float | None = None
+        self._moved_s = 0.0
+        self._repeats = 0
+
+    def observe(
+        self, now_s: float, grid_kw: float, batteries_kw: Mapping[str, float], pv_kw: float | None
+    ) -> None:
+        if grid_kw != self._grid_kw:
+            if self._grid_kw is not None:
+                self._finest_change_kw = min(self._finest_change_kw, abs(grid_kw - self._grid_kw))
+            self._grid_kw, self._batteries_kw, self._pv_kw = grid_kw, dict(batteries_kw), pv_kw
+            self.frozen, self._repeats = False, 0
+        elif self._should_have_changed(grid_kw, batteries_kw, pv_kw):
+            if self._repeats == 0 or now_s < self._moved_s:
+                self._moved_s = now_s
+            self._repeats += 1
+            if self._repeats >= _MIN_REPEATS and now_s - self._moved_s >= self._patience_s:
+                self.frozen = True
+        else:
+            self._repeats = 0
+
+    def _should_have_changed(
+        self, grid_kw: float, batteries_kw: Mapping[str, float], pv_kw: float | None
+    ) -> bool:
+        moved_kw = sum(kw - self._batteries_kw.setdefault(name, kw) for name, kw in batteries_kw.items())
+        if self._pv_kw is None:
+            self._pv_kw = pv_kw
+        pv_moved_kw = 0.0 if pv_kw is None or self._pv_kw is None else pv_kw - self._pv_kw
+        # A round value may come from a coarse meter, unless it has shown finer steps.
+        roundness_kw = next((step for step in (10, 1) if grid_kw % step == 0), 0.1)
+        resolution_kw = min(roundness_kw, self._finest_change_kw)
+        if grid_kw == 0 or (self.target_kw is not None and abs(grid_kw - self.target_kw) <= resolution_kw):
+            return False
+        return min(abs(moved_kw), abs(moved_kw + pv_moved_kw)) > max(self._clear_kw, 2 * resolution_kw)
