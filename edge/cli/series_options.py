@@ -20,8 +20,8 @@ _CHOICES = {
     "decimal": get_args(DecimalMark),
 }
 _FLAGS: dict[str, tuple[type, str, str]] = {
-    "load": (str, "COL", 'The load column: its name, part of it or its number. "A + B - C" adds up.'),
-    "pv": (str, "COL", "The PV column."),
+    "load": (list[str], "COL", 'The load column: its name, part of it or its number. "A + B - C" adds up.'),
+    "pv": (list[str], "COL", 'The PV column, or "none".'),
     "price": (str, "COL", "The price column."),
     "time_column": (str, "COL", "The time column."),
     "unit": (str, "UNIT", "W, kW, MW, Wh, kWh or MWh; for prices, such as EUR/MWh or ct/kWh."),
@@ -33,7 +33,6 @@ _FLAGS: dict[str, tuple[type, str, str]] = {
     "decimal": (str, "", "The decimal mark."),
     "encoding": (str, "NAME", "The text encoding, such as cp1250."),
     "sheet": (str, "NAME", "The sheet of a workbook, or the list in a JSON file."),
-    "where": (str, "COL=VALUE", "Keep only these rows."),
     "pv_file": (Path, "FILE", "A second file that holds the PV."),
     "step_minutes": (int, "N", "Average to this step."),
 }
@@ -72,6 +71,8 @@ def _with_flags(command: Callable[..., None], names: list[str]) -> Callable[...,
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
         given = {name: arguments.pop(f"series_{name}") for name in names}
+        for name in ("load", "pv"):  # given twice, columns add up
+            given[name] = " + ".join(given[name]) if given[name] else None
         for name, choices in _CHOICES.items():
             if given[name] not in (None, *choices):
                 raise InputError(f"{_flag(name)} must be {' or '.join(choices)}, not {given[name]!r}")

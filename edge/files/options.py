@@ -29,6 +29,5 @@ class SeriesOptions:
     decimal: DecimalMark | None = None
     encoding: str | None = None
     sheet: str | None = None
-    where: str | None = None  # "COLUMN=VALUE": keep only these rows
     pv_file: Path | None = None
     step_minutes: int | None = None

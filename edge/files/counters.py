@@ -1,0 +1,62 @@
+"""Meter readings that only rise, except when they are reset."""
+
+import numpy as np
+
+from edge.files.options import EnergyForm, Say
+from edge.files.text import counted
+from edge.timebase.series import HOUR_S, Flags, Floats
+
+_ENOUGH_RISES = 12
+_LEAP = 100  # times the highest usual power: another meter, not consumption
+
+
+def energy_form(values: Floats) -> EnergyForm | None:
+    """Whether these energies are a counter's readings; None if they could as well be either."""
+    values = values[~np.isnan(values)]
+    change = np.diff(values)
+    rises, falls = int((change > 0).sum()), int((change < 0).sum())
+    if rises == 0 or values.min() < 0:
+        return "interval"
+    if np.median(values) > 100 * np.median(change[change > 0]) and rises > 4 * falls:
+        return "counter"
+    if rises <= 2 * falls or (rises < _ENOUGH_RISES and falls and rises <= 4 * falls):
+        return "interval"
+    # A counter falls only to start again.
+    slips = int(((change < 0) & (values[1:] > values[:-1] / 2)).sum())
+    if rises >= _ENOUGH_RISES and rises >= 5 * falls and slips <= rises / 50:
+        return "counter"
+    return "interval" if slips > rises / 5 else None
+
+
+def _glitches(readings: Floats) -> Flags:
+    """Readings out of line after which the counter goes on where it was: dropouts to zero, and spikes."""
+    run_starts = np.flatnonzero(np.diff(readings, prepend=np.nan) != 0)
+    level = readings[run_starts]
+    bad = np.zeros(len(level), dtype=bool)
+    if len(level) > 2:
+        before, own, after = level[:-2], level[1:-1], level[2:]
+        dips = (own < before) & (after >= before)
+        spikes = (own > after) & (after >= before) & (before > after / 2)
+        bad[1:-1] = dips | spikes
+    return np.repeat(bad, np.diff(run_starts, append=len(readings)))
+
+
+def counter_power(ts_s: Floats, readings_kwh: Floats, typical_s: float, say: Say) -> tuple[Floats, Floats]:
+    """The times of the usable readings, and the mean power between each two; NaN where it is unknown."""
+    known = ~np.isnan(readings_kwh)
+    ts_s, readings_kwh = ts_s[known], readings_kwh[known]
+    if (bad := _glitches(readings_kwh)).any():
+        say(f"left out {counted(int(bad.sum()), 'reading')} that broke the counter's rise")
+        ts_s, readings_kwh = ts_s[~bad], readings_kwh[~bad]
+    distance_s = np.diff(ts_s)
+    power_kw = np.diff(readings_kwh) * HOUR_S / distance_s
+    rising_kw = power_kw[power_kw > 0]
+    usual_kw = np.quantile(rising_kw, 0.95, method="lower") if len(rising_kw) else 0
+    if (reset := (power_kw < 0) | (power_kw > _LEAP * usual_kw)).any():
+        say(f"{counted(int(reset.sum()), 'reset')} of the counter; the interval of a reset is a gap")
+    missed = (distance_s > 1.5 * typical_s) & (power_kw > 0) & ~reset
+    long = missed & (distance_s > max(HOUR_S, 1.5 * typical_s))
+    if (spread := int((missed & ~long).sum())) > 0:
+        say(f"energy is spread evenly over {counted(spread, 'pause')} of up to an hour between readings")
+    power_kw[reset | long] = np.nan
+    return ts_s, power_kw

@@ -1,0 +1,44 @@
+"""A file as rows of text, whatever its format."""
+
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from typing import TypeAlias
+
+from edge.errors import InputError
+
+MAX_COLUMNS = 2000
+SAMPLE_ROWS = 400
+
+# The number by which a user finds the row, and its cells.
+Row: TypeAlias = tuple[int, list[str]]
+Rows: TypeAlias = Generator[Row, None, None]
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    name: str
+    rows: Callable[[], Rows]  # each call starts again from the top
+    row_word: str = "line"
+    separator: str | None = None
+    remarks: tuple[str, ...] = ()  # what the file says of itself outside the table, such as a unit
+
+    def sample(self) -> list[Row]:
+        with closing(self.rows()) as rows:
+            filled = (row for row in rows if any(cell.strip() for cell in row[1]))
+            return [(number, [c.strip() for c in cells]) for number, cells in islice(filled, SAMPLE_ROWS)]
+
+    def error(self, message: str, row: int | None = None) -> InputError:
+        place = self.name if row is None else f"{self.name}, {self.row_word} {row}"
+        return InputError(f"{place}: {message}")
+
+
+def cell(cells: list[str], index: int) -> str:
+    return cells[index] if index < len(cells) else ""
+
+
+def number_cell(value: float) -> str:
+    """A typed number as text; the exponent keeps its point from being taken for a thousands mark."""
+    text = repr(value)
+    return text + "e0" if "." in text and "e" not in text else text

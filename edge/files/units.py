@@ -1,0 +1,89 @@
+"""Units of power, energy and price, as column names and users write them."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Literal
+
+from edge.files.text import folded, words
+
+_PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
+_SPELLED = {"kilo": "k", "mega": "M", "watt ?-?hours?": "Wh", "watts?": "W"}
+_POWER = re.compile(r"(?<![^\W\d_])([kmg]?)w(h?)(?![^\W_])", re.I)
+_CAMEL_POWER = re.compile(r"(?<=[a-z]{2})([KM]?)[Ww](h?)(?![^\W_])(?<![a-z]w)")
+_OTHER = re.compile(r"(?:^|[(\[_ ])([kM]?(?:VAR?h?|[vV][aA]rh?)|k?V|Hz|%|°C|W/m.?2)(?:$|[)\]])|[(\[](A)[)\]]")
+_PER_ENERGY = re.compile(r"(?:/|(?<![a-z])(?:per|pro)[ _]?|^|[ _(\[]) ?([kmg])wh(?![a-z])", re.I)
+_CENTS = {
+    "c",
+    "ct",
+    "cts",
+    "cent",
+    "cents",
+    "p",
+    "pence",
+    "ore",
+    "øre",
+    "rp",
+    "rappen",
+    "snt",
+    "gr",
+    "eurocent",
+}
+# Above this a market price in the currency can only be meant per MWh.
+_MOST_PER_KWH = dict.fromkeys(("eur", "usd", "gbp", "chf", "aud", "cad", "nzd"), 5.0) | dict.fromkeys(
+    ("sek", "nok", "dkk", "pln"), 50.0
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Unit:
+    name: str
+    kind: Literal["power", "energy", "price", "other"]
+    scale: float = 1.0  # to kW, kWh or a price per kWh
+
+
+PER_KWH = Unit("per kWh", "price")
+PER_MWH = Unit("per MWh", "price", 1e-3)
+
+
+def find_unit(text: str) -> Unit | None:
+    """The unit that a column name or a cell mentions."""
+    text = unicodedata.normalize("NFKC", text)
+    if re.search(r"(/|per|pro)[ _]?[km]wh|(eur|usd|gbp|chf|ct|price)[ _][km]wh", text, re.I):
+        return find_price_unit(text)
+    if other := _OTHER.search(text):
+        return Unit(other[1] or other[2], "other")
+    for spelled, short in _SPELLED.items():
+        text = re.sub(rf"{spelled}(?=watt|W|\b)", short, text, flags=re.I)
+    found = _POWER.findall(text) or _CAMEL_POWER.findall(text)
+    if not found:
+        return None
+    prefix, hour = found[-1]
+    if re.search(r"\bmWh?\b", text):
+        return Unit(f"mW{hour}", "energy" if hour else "power", 1e-6)
+    name = prefix.upper().replace("K", "k") + "W" + hour.lower()
+    return Unit(name, "energy" if hour else "power", _PREFIXES[prefix.lower()])
+
+
+def find_price_unit(text: str) -> Unit | None:
+    text = unicodedata.normalize("NFKC", text)
+    match = _PER_ENERGY.search(text)
+    if match is None:
+        return None
+    per = match[1].upper().replace("K", "k") + "Wh"
+    scale = 1 / _PREFIXES[match[1].lower()]
+    money = text[: match.start()]
+    if "¢" in money or _CENTS & set(words(money)[-2:]):
+        return Unit(f"cents per {per}", "price", scale / 100)
+    return Unit(f"per {per}", "price", scale)
+
+
+def names_money(text: str) -> bool:
+    return folded(text) in _MOST_PER_KWH or ("/" in text and find_price_unit(text) is not None)
+
+
+def is_too_dear_for_a_kwh(texts: list[str], price: float) -> bool:
+    """Whether these texts name a currency in which no kWh costs this much."""
+    named = set(words(" ".join(texts).replace("€", " eur ").replace("£", " gbp ")))
+    limits = [limit for currency, limit in _MOST_PER_KWH.items() if currency in named]
+    return bool(limits) and not named & _CENTS and price > max(limits)
