@@ -9,6 +9,7 @@ import socket
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
@@ -129,13 +130,14 @@ class MqttLink:
         return flushed
 
     async def _serve(self) -> str:
-        """One connection, with a new client: a reused one would resend stale messages. Returns why it ended."""
+        """One connection, and why it ended. Each has a new client: a reused one resends stale messages."""
         connection = self._connection = Connection(
             self._new_client(), self._deliver, self._window_full, self._places, self._max_packet_bytes
         )
         opening = asyncio.create_task(connection.open(self._subscriptions))
         try:
-            await asyncio.wait([opening, connection.ended], return_when=asyncio.FIRST_COMPLETED)
+            either: list[asyncio.Future[Any]] = [opening, connection.ended]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
             if not opening.done():
                 await asyncio.wait([opening], timeout=0.05)  # a refusal says more than the close after it
             if not opening.done():

@@ -13,7 +13,7 @@ import struct
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import aiomqtt
 import paho.mqtt.client as paho
@@ -50,7 +50,7 @@ class Connection:
         self._window = self._last_peak = 0
         self._loop = asyncio.get_running_loop()
 
-        self._paho: Any = client._client
+        self._paho = cast(Any, client._client)
         self._receive = self._paho._sock_recv
         self._paho._sock_recv = self._feed_paho
         self._paho.loop_read = self._read

@@ -1,8 +1,10 @@
 """One SQLite file: its versioned schema, transactions, and recovery from damage."""
 
 import contextlib
+import json
 import logging
 import sqlite3
+import struct
 import threading
 import time
 import zlib
@@ -21,6 +23,7 @@ _KEPT_DAMAGED_FILES = 3
 _DAMAGE_ALARM_S = 86400
 _BUSY_TIMEOUT_S = 5
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_ROTTEN = (zlib.error, json.JSONDecodeError, struct.error)  # SQLite has no checksums on values
 
 _log = logging.getLogger(__name__)
 
@@ -66,7 +69,7 @@ class Database:
         return self._run("BEGIN", work, fallback)
 
     def write(self, work: Callable[[sqlite3.Connection], T], fallback: T) -> T:
-        """`work` in one durable transaction. If that fails the owner gets `fallback`, others an InputError."""
+        """`work` in one durable transaction. On failure the owner gets `fallback`, others an error."""
         return self._run("BEGIN IMMEDIATE", work, fallback)
 
     def shrink(self) -> None:
@@ -91,7 +94,7 @@ class Database:
                     if db.total_changes != changes:
                         self._failure = None
                     return result
-                except (sqlite3.Error, OSError, zlib.error, NewerVersionError) as error:
+                except (sqlite3.Error, OSError, NewerVersionError, *_ROTTEN) as error:
                     if isinstance(error, NewerVersionError) and not (
                         self._opened and self._access == "owner"
                     ):
@@ -103,7 +106,7 @@ class Database:
     def _recover(self, error: Exception) -> bool:
         """Whether to try again at once."""
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-        damaged = code in _DAMAGE_CODES or isinstance(error, zlib.error) or "no such table" in str(error)
+        damaged = code in _DAMAGE_CODES or isinstance(error, _ROTTEN) or "no such table" in str(error)
         if code not in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL):
             self.close()
         cure = "restore a backup, or start the agent" if damaged else "check free space and permissions"

@@ -61,8 +61,8 @@ def import_slots(db: Connection, profile: Profile) -> int:
     rows = zip(profile.load.starts_s.tolist(), profile.load_kw.tolist(), profile.pv_kw.tolist(), strict=True)
     # SQLite stores NaN as NULL, so a gap in a later import keeps the earlier value.
     return db.executemany(
-        "INSERT INTO slots (start_s, imported_load_kw, imported_pv_kw) VALUES (?, ?, ?) ON CONFLICT DO UPDATE "
-        "SET imported_load_kw = coalesce(excluded.imported_load_kw, imported_load_kw), "
+        "INSERT INTO slots (start_s, imported_load_kw, imported_pv_kw) VALUES (?, ?, ?) ON CONFLICT DO "
+        "UPDATE SET imported_load_kw = coalesce(excluded.imported_load_kw, imported_load_kw), "
         "imported_pv_kw = coalesce(excluded.imported_pv_kw, imported_pv_kw)",
         (row for row in rows if math.isfinite(row[1]) or math.isfinite(row[2])),
     ).rowcount

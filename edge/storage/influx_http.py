@@ -39,7 +39,7 @@ class InfluxHttp:
         path = self.path or _V2_PATH
         answer = self._post(path, body)
         if self.path is None:
-            # A server that has the path but not the bucket says so in JSON. 2.x takes passwords on /write only.
+            # A missing bucket is reported in JSON, a missing path not. 2.x takes passwords on /write only.
             no_path = answer.status in (404, 405) and not answer.message.startswith("{")
             if no_path or (answer.status == 401 and self._settings.username):
                 answer = self._post(path := _V1_PATH, body)

@@ -93,7 +93,7 @@ class Outbox:
                         self._in_memory[batch.id] = batch
                     elif batch.queue != "receipts":
                         self._note_loss("readings_lost", {"lost_in_memory": batch.points})
-                if self._finished and self._database.write(self._delete_finished, False):
+                if self._database.write(self._delete_finished, False):
                     self._finished.clear()  # on a full disk, this is what makes room
                 return False
             self._in_memory.clear()

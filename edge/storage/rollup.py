@@ -115,7 +115,8 @@ class Rollup:
         units: dict[str, set[str]] = defaultdict(set)
         here: dict[str, dict[str, _Tally]] = defaultdict(dict)
         for at_s, kind, device, packed in db.execute(
-            "SELECT slot_s, kind, device, tally FROM tallies WHERE slot_s BETWEEN ? AND ? AND kind NOT IN (?, ?)",
+            "SELECT slot_s, kind, device, tally FROM tallies "
+            "WHERE slot_s BETWEEN ? AND ? AND kind NOT IN (?, ?)",
             (slot_s - _UNIT_MEMORY_S, slot_s, Kind.P_SENSOR.value, Kind.H_SENSOR.value),
         ):
             units[kind].add(device)
