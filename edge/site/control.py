@@ -1,4 +1,4 @@
-"""The [control] section."""
+"""The [control] and [island] sections."""
 
 from typing import Literal
 
@@ -18,4 +18,17 @@ class Control(Section):
     setpoint_valid_seconds: float = Field(default=10, gt=0, le=3600)
     settle_seconds: float = Field(default=4, ge=0, le=3600)  # at least the skew between the meters
     solver_deadline_seconds: float = Field(default=30, gt=0, le=240)
+    needs_pv_reading: bool = True  # false for an inverter that goes silent at night
     deviation_price_per_kwh: Charge = 0  # `economic` only: on straying from the day-ahead grid power
+
+    @property
+    def exposure_seconds(self) -> float:
+        """How long after a reading a setpoint that rests on it can still be in force."""
+        return self.stale_after_seconds + self.setpoint_valid_seconds
+
+
+class Island(Section):
+    critical_hours: float = Field(default=4, ge=0, le=720)  # of energy kept for the critical loads
+    min_off_seconds: float = Field(default=300, ge=0, le=86400)  # before a shed load is restored
+    switch_gap_seconds: float = Field(default=10, ge=0, le=3600)  # between restoring one load and the next
+    return_seconds: float = Field(default=60, ge=0, le=3600)  # to ramp back to the plan with the grid

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 from pydantic import Field, field_validator, model_validator
 
 from edge.site.base import Identifier, Label, Section
-from edge.site.control import Control
+from edge.site.control import Control, Island
 from edge.site.devices import DeviceSections
 from edge.site.plant import Battery, Bus, Grid, Line, Pv, Sensor
 from edge.site.services import Influxdb, Mqtt, Storage
@@ -64,6 +64,7 @@ class Site(DeviceSections):
     sensor: tuple[Sensor, ...] = Field(default=(), max_length=2000)
     tariff: TariffSection
     control: Control = Control()
+    island: Island = Island()
     mqtt: Mqtt = Mqtt()
     influxdb: Influxdb | None = None
     storage: Storage = Storage()

@@ -11,6 +11,7 @@ from edge.site.tariff import HOLIDAY, clock_minute
 from edge.timebase.series import DAY_S, MINUTE_S, SLOT_S, Flags, Floats, Ints, Series, floor_to
 
 ESTIMATE_FROM_DAYS = 7
+_TABLE_AHEAD_S = DAY_S
 
 
 class MissingPriceError(InputError):
@@ -36,7 +37,19 @@ class Rates:
     export_price: Floats
     in_window: Flags  # one row for each of `Tariff.charges`
     month: Ints
-    estimated: Flags  # where the series has no price and an earlier day's stands in
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Table:
+    """The tariff slot by slot for some days, so that a re-plan needs no calendar."""
+
+    edges_s: Floats
+    import_price: Floats
+    export_price: Floats
+    run: Ints  # rises wherever either price changes
+    unpriced: Floats  # seconds without a price before each edge
+    in_window: Flags
+    month: Ints
 
 
 class Tariff:
@@ -67,11 +80,13 @@ class Tariff:
             charges.append(PeakCharge("contracted-power surcharge", surcharge, site.grid.contracted_kw))
             windows.append(np.ones(self._rule_index.shape, dtype=bool))
         self.charges = tuple(charges)
+        self._table: _Table | None = None
         self._windows = np.array(windows, dtype=bool).reshape(len(windows), *self._rule_index.shape)
 
     def with_series(self, import_series: Series | None, export_series: Series | None) -> "Tariff":
         changed = copy.copy(self)
         changed.import_series, changed.export_series = import_series, export_series
+        changed._table = None
         return changed
 
     def published_until_s(self, now_s: float) -> int | None:
@@ -101,47 +116,66 @@ class Tariff:
         day_type = np.where(local.holiday & self._holiday_rules, HOLIDAY, local.weekday)
         return (local.month % 12, day_type, local.second // MINUTE_S), local.month
 
-    def windows(self, ts_s: Floats | Ints) -> tuple[Flags, Ints]:
+    def windows(self, ts_s: Floats | Ints, as_in_month: int | None = None) -> tuple[Flags, Ints]:
         """Which peak charges apply at each moment (one row a charge), and the billing month."""
-        cells, month = self._cells(ts_s)
-        return self._windows[:, *cells], month
+        (season, day_type, minute), month = self._cells(ts_s)
+        return self._windows[:, season if as_in_month is None else as_in_month % 12, day_type, minute], month
 
     def rates(self, edges_s: Floats | Ints) -> Rates:
         """Mean prices between each pair of edges; windows and months are those of each step's start."""
-        first_s = floor_to(edges_s[0], SLOT_S)
-        slot_edges_s = np.arange(first_s, edges_s[-1] + SLOT_S, SLOT_S).astype(np.int64)
-        rule = self._rule_index[self._cells(slot_edges_s[:-1])[0]]
-        buy, estimated = _overlay(
-            self.import_series, slot_edges_s, self.section.price_adder, self._rule_price[rule]
-        )
-        if np.isnan(buy).any():
+        table = self._table
+        if table is None or not table.edges_s[0] <= edges_s[0] <= edges_s[-1] <= table.edges_s[-1]:
+            table = self._table = self._tabulate(edges_s[0], edges_s[-1] + _TABLE_AHEAD_S)
+        spans_s = edges_s[1:] - edges_s[:-1]
+
+        def per_step(integral: Floats) -> Floats:
+            totals = np.interp(edges_s, table.edges_s, integral)
+            return (totals[1:] - totals[:-1]) / spans_s
+
+        if (unpriced := per_step(table.unpriced) > 0).any():
             raise MissingPriceError(
-                f"no price for {self.calendar.iso(slot_edges_s[np.isnan(buy).argmax()])}: supply a series "
-                "that covers it, or add [[tariff.energy]] rules to fall back on"
+                f"no price for {self.calendar.iso(edges_s[unpriced.argmax()])}: supply a series that covers "
+                "it, or add [[tariff.energy]] rules to fall back on"
             )
+        slots = table.edges_s.searchsorted(edges_s[:-1], side="right") - 1
+        # A step inside one price keeps it exactly; summing would add noise that splits equal prices.
+        changes = table.run[table.edges_s.searchsorted(edges_s[1:]) - 1] != table.run[slots]
+        buy, sell = table.import_price[slots], table.export_price[slots]
+        if changes.any():
+            buy[changes] = per_step(_integral(table.import_price))[changes]
+            sell[changes] = per_step(_integral(table.export_price))[changes]
+        return Rates(buy, sell, table.in_window[:, slots], table.month[slots])
+
+    def _tabulate(self, start_s: float, end_s: float) -> _Table:
+        edges_s = np.arange(floor_to(start_s, SLOT_S), end_s + SLOT_S, SLOT_S).astype(np.int64)
+        cells, month = self._cells(edges_s[:-1])
+        rule = self._rule_index[cells]
+        buy = _overlay(self.import_series, edges_s, self.section.price_adder, self._rule_price[rule])
         default = buy if self.section.export_price == "import" else self.section.export_price
         by_rule = np.where(np.isnan(self._rule_export[rule]), default, self._rule_export[rule])
-        sell, _ = _overlay(self.export_series, slot_edges_s, 0.0, by_rule)
-
-        def per_step(values: Floats) -> Floats:
-            # Rounding removes the summation noise that would split steps of one price.
-            return Series(first_s, SLOT_S, values).means(edges_s).round(10)
-
-        in_window, month = self.windows(edges_s[:-1])
-        return Rates(
-            per_step(buy), per_step(sell), in_window, month, per_step(estimated.astype(np.float64)) > 0
-        )
+        sell = _overlay(self.export_series, edges_s, 0.0, by_rule)
+        run = np.cumsum((np.diff(buy, prepend=buy[0]) != 0) | (np.diff(sell, prepend=sell[0]) != 0))
+        unpriced = _integral(np.isnan(buy).astype(np.float64))
+        return _Table(edges_s.astype(np.float64), buy, sell, run, unpriced, self._windows[:, *cells], month)
 
 
-def _overlay(series: Series | None, edges_s: Ints, adder: float, fallback: Floats) -> tuple[Floats, Flags]:
+def _integral(per_slot: Floats) -> Floats:
+    return np.append(0.0, np.cumsum(np.nan_to_num(per_slot)) * SLOT_S)
+
+
+def _overlay(series: Series | None, edges_s: Ints, adder: float, fallback: Floats) -> Floats:
     """The series where it has a price; else the fallback; else the same time on the latest day it has."""
     if series is None:
-        return fallback, np.zeros(len(fallback), dtype=bool)
-    prices = series.means(edges_s) + adder
+        return fallback
+
+    def days_ago(days: int) -> Floats:
+        start_s, end_s = (int(edge_s) - days * DAY_S for edge_s in edges_s[[0, -1]])
+        return series.window(start_s, end_s, SLOT_S).values + adder
+
+    prices = days_ago(0)
     prices = np.where(np.isnan(prices), fallback, prices)
-    estimated = np.isnan(prices)
     for days in range(1, ESTIMATE_FROM_DAYS + 1):
         if not np.isnan(prices).any():
             break
-        prices = np.where(np.isnan(prices), series.means(edges_s - days * DAY_S) + adder, prices)
-    return prices, estimated
+        prices = np.where(np.isnan(prices), days_ago(days), prices)
+    return prices

@@ -47,18 +47,23 @@ class Series:
 
     def means(self, edges_s: Floats | Ints, min_coverage: float = 0.5) -> Floats:
         """The mean between each pair of edges; NaN where too little of that time has data."""
-        first = int(np.clip((edges_s[0] - self.start_s) // self.step_s, 0, len(self)))
-        last = int(np.clip(-((self.start_s - edges_s[-1]) // self.step_s), first, len(self)))
+        first = min(max(int((edges_s[0] - self.start_s) // self.step_s), 0), len(self))
+        last = min(max(-int((self.start_s - edges_s[-1]) // self.step_s), first), len(self))
         values = self.values[first:last]
         known = ~np.isnan(values)
         position = (edges_s - self.start_s) / self.step_s - first
-        knots = np.arange(len(values) + 1)
+        spans = position[1:] - position[:-1]
 
         def total(per_step: Floats | Flags) -> Floats:
-            return np.diff(np.interp(position, knots, np.concatenate(([0.0], np.cumsum(per_step)))))
+            running = np.zeros(len(values) + 1)
+            per_step.cumsum(out=running[1:])
+            totals = np.interp(position, np.arange(len(running)), running)
+            return totals[1:] - totals[:-1]
 
+        if known.all() and position[0] >= 0 and position[-1] <= len(values):
+            return total(values) / spans
         covered = total(known)
-        enough = (covered > 0) & (covered >= min_coverage * np.diff(position) - 1e-9)
+        enough = (covered > 0) & (covered >= min_coverage * spans - 1e-9)
         result = np.full(len(covered), np.nan)
         result[enough] = total(np.where(known, values, 0.0))[enough] / covered[enough]
         return result

@@ -1,0 +1,35 @@
+"""The most that a curtailable PV inverter may produce."""
+
+import math
+
+from edge.control.decision import Mode, PvLimit
+from edge.control.envelope import Envelope, Range, clamp
+from edge.control.intent import Intent
+
+
+def pv_limit(
+    envelope: Envelope, intent: Intent, ranges: list[Range], load_kw: float, full_sun_kw: float
+) -> PvLimit:
+    """The batteries come first: PV may make whatever they would take if the sun gave all it can."""
+    powers_kw = clamp(intent.powers_kw(load_kw - full_sun_kw)[0], ranges)
+    limits = [(envelope.most_pv_kw(powers_kw, load_kw), "the export or line limit")]
+    usable_kw = max(0.0, load_kw - sum(powers_kw))
+    if intent.mode is Mode.ISLANDED:
+        limits.append((usable_kw, "what the island can use"))
+    elif intent.in_force:
+        plan, step = intent.in_force.plan, intent.in_force.step
+        if plan.import_price[step] < 0 and plan.curtailed_kw[step] > 0:
+            paid_import_kw = max(0.0, float(plan.grid_kw[step]))
+            limits.append((max(0.0, usable_kw - paid_import_kw), "the negative import price"))
+        if plan.export_price[step] < 0:
+            limits.append((usable_kw, "the negative export price"))
+    return _limit(*min(limits))
+
+
+def pv_limit_while_idle(envelope: Envelope, batteries: int, load_kw: float) -> PvLimit:
+    """An export limit binds even when the batteries are disabled."""
+    return _limit(envelope.most_pv_kw([0.0] * batteries, load_kw), "the export or line limit")
+
+
+def _limit(limit_kw: float, why: str) -> PvLimit:
+    return PvLimit(None, "no limit") if math.isinf(limit_kw) else PvLimit(limit_kw, f"limited by {why}")

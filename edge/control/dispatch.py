@@ -1,0 +1,84 @@
+"""What the batteries should do about the net load right now: follow a plan, or the safe rule."""
+
+import math
+from dataclasses import dataclass
+
+from edge.scheduling.plan import Plan
+
+_SMALL_KW = 1e-4
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    """Run at `battery_kw`, unless that would take grid power outside `low_kw` to `high_kw`."""
+
+    battery_kw: float
+    reason: str
+    low_kw: float = -math.inf
+    high_kw: float = math.inf
+    low_reason: str = ""
+    high_reason: str = ""
+
+    def total_kw(self, net_kw: float) -> tuple[float, str]:
+        grid_kw = net_kw - self.battery_kw
+        if grid_kw > self.high_kw - _SMALL_KW:
+            return net_kw - self.high_kw, self.high_reason
+        if grid_kw < self.low_kw + _SMALL_KW:
+            return net_kw - self.low_kw, self.low_reason
+        return self.battery_kw, self.reason
+
+
+@dataclass(frozen=True, slots=True)
+class Cap:
+    allowance_kw: float  # the import allowed for the rest of the meter interval
+    reason: str
+
+
+def kilowatts(power_kw: float) -> str:
+    return f"{power_kw:.0f} kW" if abs(power_kw) >= 10 else f"{power_kw + 0.0:.1f} kW"
+
+
+def tracking_rule(plan: Plan, step: int, cap: Cap) -> Rule:
+    """Hold the planned grid power, as the published method does."""
+    target_kw = float(plan.grid_kw[step] - plan.curtailed_kw[step])
+    stage = "day-ahead" if plan.stage == "day_ahead" else "hour-ahead"
+    reason = f"holding grid power at {kilowatts(target_kw)}, the {stage} plan"
+    if cap.allowance_kw < target_kw:
+        target_kw, reason = cap.allowance_kw, cap.reason
+    return Rule(0.0, reason, target_kw, target_kw, reason, reason)
+
+
+def economic_rule(plan: Plan, step: int, cap: Cap) -> Rule:
+    """Keep the planned battery power, and follow the load only where the price of a kWh changes."""
+    battery_kw, grid_kw = float(plan.battery_kw[:, step].sum()), float(plan.grid_kw[step])
+    buy, sell = float(plan.import_price[step]), float(plan.export_price[step])
+    charging, discharging = battery_kw < -_SMALL_KW, battery_kw > _SMALL_KW
+    if charging:
+        reason = f"charging at {buy:.4g} a kWh" if grid_kw > 0 else "storing surplus PV"
+        reason += ", against a possible peak" if plan.holds_reserve else ""
+    elif discharging:
+        reason = (
+            f"discharging while import costs {buy:.4g} a kWh"
+            if grid_kw >= 0
+            else f"selling at {sell:.4g} a kWh"
+        )
+    else:
+        reason = (
+            "keeping energy back for a possible peak" if plan.holds_reserve else "idle: waiting pays more"
+        )
+    if discharging and plan.cap_headroom_kw[step] < _SMALL_KW:
+        # The plan discharges only to hold the cap, so less load means less discharge.
+        battery_kw, reason = 0.0, "idle: import is below the peak being held"
+    low_kw, high_kw, high_reason = -math.inf, cap.allowance_kw, cap.reason
+    if sell < buy and plan.curtailed_kw[step] < _SMALL_KW and grid_kw > -_SMALL_KW:
+        low_kw = 0.0
+    balanced = abs(grid_kw) < _SMALL_KW and (charging or discharging)
+    if sell < buy and balanced and high_kw > 0:
+        high_kw, high_reason = 0.0, "storing surplus PV" if charging else "covering the load from the battery"
+    low_reason = "covering the load from the battery" if discharging else "storing surplus PV"
+    return Rule(battery_kw, reason, low_kw, high_kw, low_reason, high_reason)
+
+
+def safe_rule(cap: Cap) -> Rule:
+    """Needs no forecast, price or solver."""
+    return Rule(0.0, "idle", 0.0, cap.allowance_kw, "storing surplus PV", cap.reason)

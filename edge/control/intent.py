@@ -1,0 +1,88 @@
+"""What the batteries should do on each rung of the ladder, before the envelope has its say."""
+
+import math
+from dataclasses import dataclass, field
+
+from edge.control.decision import Mode
+from edge.control.dispatch import Cap, Rule, economic_rule, kilowatts, safe_rule, tracking_rule
+from edge.control.envelope import Range, clamp, move_total
+from edge.control.inputs import Inputs
+from edge.control.meter import MeterLedger
+from edge.control.timetable import InForce
+from edge.site.model import Site
+
+_GUARD_JITTERS = 6  # aim this far under a cap, or noise would ratchet the month's peak upwards
+_SAME_PEAK_KW = 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class Intent:
+    mode: Mode
+    rule: Rule
+    planned_kw: list[float]  # how the plan shares the power between the batteries
+    ranges: list[Range]
+    in_force: InForce | None = None
+    manual_kw: dict[int, float] = field(default_factory=dict)  # by position in the site file
+    handed_back: float = 1.0  # after an island: the share of the way back to the rule
+
+    def powers_kw(self, net_kw: float) -> tuple[list[float], str]:
+        """For this net load, with operators' setpoints in place and the other batteries making up for them."""
+        total_kw, reason = self.rule.total_kw(net_kw)
+        if self.handed_back < 1:
+            total_kw, reason = net_kw + (total_kw - net_kw) * self.handed_back, "returning to the grid"
+        manual_kw = self.manual_kw
+        powers_kw = [
+            manual_kw.get(n, power_kw) for n, power_kw in enumerate(clamp(self.planned_kw, self.ranges))
+        ]
+        automatic = [n for n in range(len(powers_kw)) if n not in manual_kw]
+        powers_kw = move_total(powers_kw, self.ranges, total_kw - sum(manual_kw.values()), automatic)
+        if abs(sum(powers_kw) - total_kw) > 0.01 * abs(total_kw) + 1e-3:
+            reason += ", as far as the battery's power and SOC band allow"
+        prefix = {Mode.LAST_PLAN: "last good plan: ", Mode.SAFE_RULE: "safe rule: "}.get(self.mode, "")
+        return powers_kw, prefix + reason
+
+
+class Intents:
+    def __init__(self, site: Site, inputs: Inputs, meter: MeterLedger) -> None:
+        self._site, self._inputs, self._meter = site, inputs, meter
+
+    def following(self, in_force: InForce, reserves_soc: list[float]) -> Intent:
+        plan, step = in_force.plan, in_force.step
+        bands = self._soft_bands(reserves_soc)
+        if self._site.control.strategy == "track":
+            rule = tracking_rule(plan, step, self._cap(math.inf, ""))
+            # The second stage may choose to leave the soft band; the loop goes no farther than it did.
+            planned = zip(bands, plan.soc[:, step].tolist(), strict=True)
+            bands = [(min(low, soc), max(high, soc)) for (low, high), soc in planned]
+        else:
+            cap_kw, paid_kw = float(plan.import_cap_kw[step]), self._meter.paid_kw()
+            reached = paid_kw >= cap_kw - _SAME_PEAK_KW
+            what = "this month's peak" if reached else "the peak this month is likely to reach"
+            rule = economic_rule(plan, step, self._cap(max(cap_kw, paid_kw), what))
+        mode = Mode.FRESH_PLAN if in_force.fresh else Mode.LAST_PLAN
+        return Intent(mode, rule, plan.battery_kw[:, step].tolist(), self._inputs.ranges(bands), in_force)
+
+    def safe(self, reserves_soc: list[float]) -> Intent:
+        rule = safe_rule(self._cap(self._meter.usual_peak_kw(), "a recent monthly peak"))
+        ranges = self._inputs.ranges(self._soft_bands(reserves_soc))
+        return Intent(Mode.SAFE_RULE, rule, [0.0] * len(ranges), ranges)
+
+    def islanded(self) -> Intent:
+        reason = "islanded: carrying the site"
+        ranges = self._inputs.ranges([unit.soc_hard for unit in self._site.battery])
+        return Intent(Mode.ISLANDED, Rule(0.0, reason, 0.0, 0.0, reason, reason), [0.0] * len(ranges), ranges)
+
+    def _soft_bands(self, reserves_soc: list[float]) -> list[tuple[float, float]]:
+        units = zip(self._site.battery, reserves_soc, strict=True)
+        return [(max(unit.soc_soft[0], reserve), unit.soc_soft[1]) for unit, reserve in units]
+
+    def _cap(self, cap_kw: float, what: str) -> Cap:
+        site = self._site
+        # With a surcharge, the plan has already weighed going over the contract.
+        weighed = site.tariff.contracted_surcharge_per_kw > 0 and math.isfinite(cap_kw)
+        if cap_kw > site.grid.contracted_kw and not weighed:
+            cap_kw, what = site.grid.contracted_kw, "the contracted power"
+        interval_s = 60 * site.tariff.demand_interval_minutes
+        guard_kw = _GUARD_JITTERS * self._inputs.net.jitter_kw * site.control.settle_seconds / interval_s
+        allowance_kw = self._meter.allowance_kw(self._inputs.snapshot.now_s, cap_kw - guard_kw)
+        return Cap(allowance_kw, f"holding import at {kilowatts(cap_kw)}, {what}")

@@ -1,0 +1,84 @@
+"""Operators' commands, and what they have put in force."""
+
+from typing import Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from edge.site.model import Site
+
+MAX_MANUAL_SECONDS = 86400
+
+_NEEDS = {"manual": ("power_kw", "duration_seconds"), "shadow": ("enabled",), "reserve": ("soc",)}
+
+
+class CommandError(Exception):
+    """A command that was refused, with the cause."""
+
+
+class Command(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+
+    action: Literal["pause", "resume", "manual", "shadow", "reserve"]
+    battery: str | None = Field(default=None, max_length=64)
+    power_kw: float | None = None
+    duration_seconds: float | None = Field(default=None, gt=0, le=MAX_MANUAL_SECONDS)
+    enabled: bool | None = None
+    soc: float | None = Field(default=None, ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _has_its_arguments(self) -> Self:
+        for name in _NEEDS.get(self.action, ()):
+            if getattr(self, name) is None:
+                raise ValueError(f"{self.action} needs {name}")
+        return self
+
+
+class Manual(BaseModel):
+    power_kw: float
+    from_s: float
+    until_s: float
+
+
+class Overrides(BaseModel):
+    """Stored with the controller's state, so it outlasts a restart."""
+
+    paused: bool = False
+    shadow: bool | None = None  # None leaves it to the site file
+    manual: dict[str, Manual] = {}
+    reserve_soc: dict[str, float] = {}
+
+    def expire(self, now_s: float) -> None:
+        # A clock that went back must not stretch a manual setpoint.
+        for battery in [
+            name for name, held in self.manual.items() if not held.from_s <= now_s < held.until_s
+        ]:
+            del self.manual[battery]
+
+    def apply(self, site: Site, command: Command, now_s: float) -> str:
+        """Put the command in force and say what it did, or raise CommandError and change nothing."""
+        units = [unit for unit in site.battery if command.battery in (None, unit.id)]
+        names = ", ".join(unit.id for unit in site.battery)
+        if not units:
+            raise CommandError(f"there is no battery {command.battery!r}; this site has {names}")
+        if command.action in ("pause", "resume"):
+            self.paused, self.manual = command.action == "pause", {}
+            return "paused: the batteries are idle" if self.paused else "automatic control resumed"
+        if command.action == "shadow":
+            self.shadow = command.enabled
+            return "shadow mode is on: nothing is commanded" if self.shadow else "shadow mode is off"
+        if command.action == "reserve":
+            soc = command.soc or 0.0
+            for unit in units:
+                if soc > unit.soc_soft[1]:
+                    raise CommandError(f"the reserve of {unit.id} can be at most {unit.soc_soft[1]:g}")
+            self.reserve_soc |= {unit.id: soc for unit in units}
+            return f"the reserve is SOC {soc:g}"
+        if len(units) > 1:
+            raise CommandError(f"name the battery: one of {names}")
+        if self.paused:
+            raise CommandError("control is paused; resume it first")
+        unit, power_kw, duration_s = units[0], command.power_kw or 0.0, command.duration_seconds or 0.0
+        self.manual[unit.id] = Manual(power_kw=power_kw, from_s=now_s, until_s=now_s + duration_s)
+        rated_kw = min(max(power_kw, -unit.max_charge_kw), unit.max_discharge_kw)
+        limited = f", limited to its rating of {rated_kw:g} kW" if rated_kw != power_kw else ""
+        return f"{unit.id} is set to {power_kw:g} kW for {duration_s:g} s{limited}"

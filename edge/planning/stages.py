@@ -1,0 +1,153 @@
+"""The problems of the two stages as published."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from edge.scheduling.plan import Plan, PlanRequest
+from edge.scheduling.problem import PeakTerm, Penalties, PlanError, Problem
+from edge.site.model import Site
+from edge.tariff.bill import Peaks, billed_kw
+from edge.tariff.prices import PeakCharge, Rates, Tariff
+from edge.timebase.series import HOUR_S, SLOT_S, Flags, Floats, Profile, floor_to
+
+PRIORITY_STEP = 30  # each soft limit is this much dearer than the next, which outweighs round-trip losses
+SLOTS_PER_HOUR = HOUR_S // SLOT_S
+
+
+def rated_request(site: Site, start_s: float, soc: float | None = None) -> PlanRequest:
+    """A day-ahead request for batteries at their ratings and, unless given, their initial SOC."""
+    return PlanRequest(
+        stage="day_ahead",
+        now_s=start_s,
+        start_s=start_s,
+        soc=np.array([unit.initial_soc if soc is None else soc for unit in site.battery]),
+        max_charge_kw=np.array([unit.max_charge_kw for unit in site.battery]),
+        max_discharge_kw=np.array([unit.max_discharge_kw for unit in site.battery]),
+        reserve_soc=np.array([unit.reserve_soc for unit in site.battery]),
+    )
+
+
+def step_edges(start_s: float, anchor_s: float, step_s: int, end_s: float) -> Floats:
+    """From `start_s` to `end_s` on a grid through `anchor_s`; the first step may be short."""
+    second_s = anchor_s + floor_to(start_s - anchor_s, step_s) + step_s
+    return np.concatenate(([start_s], np.arange(second_s, end_s, step_s), [end_s]))
+
+
+def soc_band(site: Site, request: PlanRequest, *, with_margin: bool = False) -> Floats:
+    """The soft band above the backup reserve; narrowed by the margin, it is equation 8."""
+    band = np.array([unit.soc_soft for unit in site.battery], dtype=float)
+    if with_margin:
+        band += np.outer([unit.day_ahead_margin for unit in site.battery], [1, -1])
+    band[:, 0] = np.maximum(band[:, 0], request.reserve_soc)
+    band[:, 1] = np.maximum(band[:, 1], band[:, 0])
+    return band
+
+
+def charged_months(tariff: Tariff, rates: Rates) -> list[tuple[PeakCharge, int, Flags]]:
+    """Each peak charge in each month of the horizon, with the steps that it covers."""
+    months = range(int(rates.month[0]), int(rates.month[-1]) + 1)
+    return [
+        (charge, month, in_window & (rates.month == month))
+        for charge, in_window in zip(tariff.charges, rates.in_window, strict=True)
+        for month in months
+        if charge.price_per_kw > 0
+    ]
+
+
+def _peak_terms(tariff: Tariff, rates: Rates, peaks: Peaks) -> tuple[PeakTerm, ...]:
+    return tuple(
+        PeakTerm(charge.price_per_kw, billed_kw(charge, peaks, month), applies)
+        for charge, month, applies in charged_months(tariff, rates)
+    )
+
+
+def _billed_penalties(site: Site, tariff: Tariff, rates: Rates) -> Penalties:
+    """Penalties that no saving on this tariff can outbid."""
+    dearest = float(max(np.abs(rates.import_price).max(), np.abs(rates.export_price).max())) or 1.0
+    dearest += max(unit.wear_cost_per_kwh for unit in site.battery)
+    with_peaks = dearest + sum(charge.price_per_kw for charge in tariff.charges) * HOUR_S / tariff.interval_s
+    return Penalties(
+        limit=with_peaks * PRIORITY_STEP**3,
+        end_soc=with_peaks * PRIORITY_STEP**2,
+        # A surcharge is the true price of exceeding the contract, so it replaces the penalty.
+        contract=0.0 if site.tariff.contracted_surcharge_per_kw else with_peaks * PRIORITY_STEP,
+        # Back into the band soon, but not at the price of a new monthly peak.
+        soc_band_per_hour=dearest * 10,
+    )
+
+
+def billed_problem(
+    site: Site, tariff: Tariff, request: PlanRequest, edges_s: Floats, forecast: Profile, band: Floats
+) -> Problem:
+    """The lowest bill over these steps, inside this SOC band, with a free end."""
+    rates = tariff.rates(edges_s)
+    return Problem(
+        edges_s=edges_s,
+        load_kw=forecast.load.means(edges_s),
+        pv_kw=forecast.pv.means(edges_s),
+        rates=rates,
+        soc=request.soc,
+        soft_band=band,
+        firm_band=band,
+        max_charge_kw=request.max_charge_kw,
+        max_discharge_kw=request.max_discharge_kw,
+        penalties=_billed_penalties(site, tariff, rates),
+        interval_s=tariff.interval_s,
+        interval_start_s=tariff.interval_start_s(edges_s[0]),
+        measured_import_kwh=request.measured_import_kwh,
+        peaks=_peak_terms(tariff, rates, request.peaks),
+    )
+
+
+def day_ahead_problem(
+    site: Site, tariff: Tariff, request: PlanRequest, edges_s: Floats, forecast: Profile, end_soc: Floats
+) -> Problem:
+    """Equations 1-11. An end SOC outside the band is taken as the band's nearest edge."""
+    band = soc_band(site, request, with_margin=True)
+    problem = billed_problem(site, tariff, request, edges_s, forecast, band)
+    return replace(problem, end_soc=end_soc.clip(band[:, 0], band[:, 1]))
+
+
+def target_grid_kw(day_ahead: Plan, edges_s: Floats) -> Floats:
+    """The day-ahead grid power at the start of each step; NaN past the plan's end."""
+    step = day_ahead.edges_s.searchsorted(edges_s[:-1], side="right") - 1
+    return np.append(day_ahead.grid_kw, np.nan)[step]
+
+
+def with_live_first_step(problem: Problem, request: PlanRequest) -> Problem:
+    """For the minutes just ahead, no forecast beats what the meters show."""
+    if request.load_kw is not None:
+        problem.load_kw[0] = request.load_kw
+    if request.pv_kw is not None:
+        problem.pv_kw[0] = request.pv_kw
+    return problem
+
+
+def hour_ahead_problem(site: Site, tariff: Tariff, request: PlanRequest, forecast: Profile) -> Problem:
+    """Equations 12-24, over what is left of the hour."""
+    if request.day_ahead is None:
+        raise PlanError("there is no day-ahead plan to track")
+    hour_s = tariff.calendar.hour_start_s(request.now_s)
+    edges_s = step_edges(request.now_s, hour_s, SLOT_S, hour_s + HOUR_S)
+    band = soc_band(site, request)
+    hard_band = np.array([unit.soc_hard for unit in site.battery], dtype=float)
+    hard_band[:, 0] = np.maximum(hard_band[:, 0], request.reserve_soc)
+    ends_day = edges_s[-1] >= tariff.calendar.day_start_s(request.now_s, days_later=1)
+    initial_soc = np.array([unit.initial_soc for unit in site.battery])
+    problem = replace(
+        billed_problem(site, tariff, request, edges_s, forecast, band),
+        firm_band=hard_band,
+        counts_bill=False,
+        peaks=(),
+        target_grid_kw=target_grid_kw(request.day_ahead, edges_s),
+        deviation_price=1.0,
+        end_soc=initial_soc.clip(band[:, 0], band[:, 1]) if ends_day else None,
+        penalties=Penalties(
+            limit=PRIORITY_STEP**4,
+            contract=PRIORITY_STEP**3,
+            end_soc=PRIORITY_STEP**2,
+            soc_band_per_hour=2 * SLOTS_PER_HOUR,  # a kWh outside for one step outweighs a kWh off target
+        ),
+    )
+    return with_live_first_step(problem, request)

@@ -1,0 +1,57 @@
+"""All the batteries as one store, and the lowest import that it can hold through a run of net load."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.scheduling.plan import PlanRequest
+from edge.site.model import Site
+from edge.timebase.series import Floats
+
+
+@dataclass(frozen=True, slots=True)
+class PooledStorage:
+    """Energies are what can be delivered from above the bottom of the band."""
+
+    energy_kwh: float
+    capacity_kwh: float
+    max_charge_kw: float
+    max_discharge_kw: float
+    round_trip: float
+
+    @classmethod
+    def of(cls, site: Site, request: PlanRequest, band: Floats) -> "PooledStorage":
+        deliverable_kwh = np.array([unit.capacity_kwh * unit.discharge_efficiency for unit in site.battery])
+        round_trips = [unit.charge_efficiency * unit.discharge_efficiency for unit in site.battery]
+        round_trip = float(deliverable_kwh @ round_trips / deliverable_kwh.sum())
+        deliverable_kwh *= request.max_discharge_kw > 0
+        return cls(
+            energy_kwh=float(deliverable_kwh @ np.maximum(request.soc - band[:, 0], 0)),
+            capacity_kwh=float(deliverable_kwh @ (band[:, 1] - band[:, 0])),
+            max_charge_kw=float(request.max_charge_kw.sum()),
+            max_discharge_kw=float(request.max_discharge_kw.sum()),
+            round_trip=round_trip,
+        )
+
+    def drawn_kw(self, excess_kw: Floats, most_charge_kw: Floats | float | None = None) -> Floats:
+        """The rate at which the store empties while it covers an excess, or refills from a shortfall."""
+        floor_kw = -self.round_trip * (self.max_charge_kw if most_charge_kw is None else most_charge_kw)
+        drawn_kw = np.maximum(excess_kw * self.round_trip, floor_kw)
+        return np.maximum(drawn_kw, excess_kw, out=drawn_kw)
+
+
+def deepest_draw_kwh(drawn_kwh: Floats) -> Floats:
+    """The capacity needed by a store that starts full. Takes cumulative draws, with time on axis 0."""
+    fullest_kwh = np.minimum(np.minimum.accumulate(drawn_kwh, axis=0), 0)
+    return (drawn_kwh - fullest_kwh).max(axis=0)
+
+
+def lowest_level_kw(levels_kw: Floats, needed_kwh: Floats, available_kwh: Floats | float) -> Floats:
+    """The lowest level whose need is met, between evenly spaced levels on the last axis of `needed_kwh`.
+
+    The need falls as the level rises, so each stretch between levels adds the part of it that is short.
+    """
+    short_kwh = needed_kwh - available_kwh
+    upper, lower = short_kwh[..., :-1], short_kwh[..., 1:]
+    stretches = (upper / np.maximum(upper - lower, 1e-9)).clip(0, 1).sum(axis=-1)
+    return levels_kw[0] + stretches * (levels_kw[1] - levels_kw[0])

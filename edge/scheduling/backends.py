@@ -1,0 +1,109 @@
+"""Two ways to solve a `Program`: HiGHS kept warm in this process, or plainly through PuLP."""
+
+import warnings
+from typing import Any, Protocol
+
+import highspy
+import numpy as np
+import pulp
+
+from edge.errors import InputError
+from edge.scheduling.problem import PlanError
+from edge.scheduling.program import Numbers, Program
+from edge.timebase.series import Floats
+
+MIP_ABSOLUTE_GAP = 1e-7
+MIP_MAX_NODES = 2000
+
+
+class Backend(Protocol):
+    def solve(self, numbers: Numbers, time_limit_s: float) -> Floats:
+        """Every variable's value at the optimum, or PlanError."""
+
+
+class WarmHighs:
+    """Hands the matrix over once; each solve starts from the basis of the last."""
+
+    def __init__(self, program: Program) -> None:
+        self._highs = highs = highspy.Highs()
+        # Always one thread: solves fail in a process that has asked for two different counts.
+        options = {"output_flag": False, "threads": 1, "mip_rel_gap": 0.0, "mip_abs_gap": MIP_ABSOLUTE_GAP}
+        options |= {"mip_max_nodes": MIP_MAX_NODES, "mip_heuristic_run_feasibility_jump": False}
+        # Devex pricing: exact edge weights cost more to set up than a few warm iterations do.
+        options |= {"simplex_dual_edge_weight_strategy": 1}
+        for name, value in options.items():
+            highs.setOptionValue(name, value)
+        size = len(program.variables)
+        self._columns = np.arange(size, dtype=np.int32)
+        highs.addVars(size, np.zeros(size), np.zeros(size))
+        column_of = {variable.name: column for column, variable in enumerate(program.variables)}
+        columns: list[int] = []
+        starts, values, lower, upper = [], [], [], []
+        for constraint in program.constraints:
+            starts.append(len(columns))
+            for variable, coefficient in constraint.items():
+                columns.append(column_of[variable.name])
+                values.append(coefficient)
+            lower.append(-np.inf if constraint.sense == pulp.LpConstraintLE else -constraint.constant)
+            upper.append(np.inf if constraint.sense == pulp.LpConstraintGE else -constraint.constant)
+        highs.addRows(len(starts), lower, upper, len(values), starts, columns, values)
+        for column in program.binary_columns:
+            highs.changeColIntegrality(column, highspy.HighsVarType.kInteger)
+
+    def solve(self, numbers: Numbers, time_limit_s: float) -> Floats:
+        highs = self._highs
+        highs.changeColsBounds(len(self._columns), self._columns, numbers.lower, numbers.upper)
+        highs.changeColsCost(len(self._columns), self._columns, numbers.price)
+        for _ in ("warm", "cold"):
+            # HiGHS counts its limit over all the runs of one model.
+            highs.setOptionValue("time_limit", highs.getRunTime() + time_limit_s)
+            highs.run()
+            status = highs.getModelStatus()
+            if status == highspy.HighsModelStatus.kOptimal:
+                return np.array(highs.getSolution().col_value)
+            highs.clearSolver()
+            if status in (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kSolutionLimit):
+                break
+        raise PlanError(f"HiGHS stopped: {highs.modelStatusToString(status).lower()}")
+
+
+def cbc_solver(time_limit_s: float | None = None) -> Any:
+    options = {"msg": False, "timeLimit": time_limit_s, "gapRel": 0, "gapAbs": MIP_ABSOLUTE_GAP}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # PuLP 3 announces the end of its bundled CBC
+        for name in ("PULP_CBC_CMD", "COIN_CMD"):
+            if hasattr(pulp, name) and (solver := getattr(pulp, name)(**options)).available():
+                return solver
+    raise InputError("CBC is not installed: run `pip install 'pulp[cbc]'`, or use the solver \"highs\"")
+
+
+def solve_to_optimum(problem: Any, solver: Any) -> None:
+    try:
+        outcome = problem.solve(solver)
+    except pulp.PulpSolverError as error:
+        raise PlanError(f"{solver.name} failed: {error}") from error
+    if isinstance(outcome, int):  # PuLP 3, where a stopped solve can have the status of an optimal one
+        optimal = outcome == pulp.LpStatusOptimal and problem.sol_status == pulp.LpSolutionOptimal
+    else:
+        optimal = outcome.status_str == "Optimal"
+    if not optimal:
+        raise PlanError(f"{solver.name} found no optimum")
+
+
+class PlainCbc:
+    def __init__(self, program: Program) -> None:
+        self._program = program
+
+    def solve(self, numbers: Numbers, time_limit_s: float) -> Floats:
+        variables = self._program.variables
+        for variable, lower, upper in zip(
+            variables, numbers.lower.tolist(), numbers.upper.tolist(), strict=True
+        ):
+            variable.lowBound = lower if lower > -np.inf else None
+            variable.upBound = upper if upper < np.inf else None
+        terms = zip(numbers.price.tolist(), variables, strict=True)
+        self._program.problem.setObjective(pulp.lpSum(price * variable for price, variable in terms))
+        solve_to_optimum(self._program.problem, cbc_solver(time_limit_s))
+        return np.array([variable.varValue or 0.0 for variable in variables]).clip(
+            numbers.lower, numbers.upper
+        )

@@ -1,0 +1,98 @@
+"""One scheduling problem, as plain numbers. Both stages of both strategies are cases of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from edge.tariff.prices import Rates
+from edge.timebase.series import HOUR_S, Flags, Floats
+
+
+class PlanError(Exception):
+    """There is no plan that can be trusted."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PeakTerm:
+    """One peak charge in one month."""
+
+    price_per_kw: float
+    paid_kw: float  # import up to here costs nothing more
+    applies: Flags  # by step
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Reserve:
+    """What stored energy is worth at the end of the first step, as insurance against a peak."""
+
+    tiers_kwh: Floats  # of deliverable energy, stacked from the bottom of the band
+    value_per_kwh: Floats  # falling from tier to tier
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Penalties:
+    """Prices per kWh on the soft limits; their sizes set the order in which limits give way."""
+
+    limit: float  # import, export and line limits
+    contract: float  # theta 1, and equation 24
+    end_soc: float  # equations 11 and 23
+    soc_band_per_hour: float  # theta 2 and theta 3
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Arrays run over steps, or over batteries in the site file's order."""
+
+    edges_s: Floats
+    load_kw: Floats
+    pv_kw: Floats
+    rates: Rates
+    soc: Floats
+    soft_band: Floats  # (batteries, 2): leaving it is penalised
+    firm_band: Floats  # (batteries, 2): never left; a battery that starts outside gets no farther out
+    max_charge_kw: Floats
+    max_discharge_kw: Floats
+    penalties: Penalties
+    interval_s: int  # the meter's; steps that share one are averaged for peaks and the contract
+    interval_start_s: float  # of the interval that holds the first step
+    measured_import_kwh: float = 0.0  # in that interval, before the first step
+    peaks: tuple[PeakTerm, ...] = ()
+    first_interval_cap_kw: float | None = None
+    end_soc: Floats | None = None
+    end_value_per_kwh: float = 0.0
+    target_grid_kw: Floats | None = None  # NaN where there is none
+    deviation_price: float = 0.0
+    counts_bill: bool = True  # the published second stage looks at no price
+    resting: Flags | None = None  # steps in which the batteries must not move
+    reserve: Reserve | None = None
+    holding_value_per_kwh_hour: float = 0.0  # tiny: of equally cheap plans, the one that stays fuller
+
+    @cached_property
+    def hours(self) -> Floats:
+        return np.diff(self.edges_s) / HOUR_S
+
+    @cached_property
+    def meter_intervals(self) -> tuple[list[int], Floats]:
+        """The first step of each meter interval, and its hours. A longer step stands for itself."""
+        number = (self.edges_s[:-1] - self.interval_start_s) // self.interval_s
+        first = np.flatnonzero(np.diff(number, prepend=-1))
+        edges_s = np.append(self.edges_s[first], self.edges_s[-1])
+        edges_s[0] = self.interval_start_s
+        return first.tolist(), np.diff(edges_s) / HOUR_S
+
+    def metered_import_kw(self, grid_kw: Floats) -> Floats:
+        """For each step, the mean import of its meter interval."""
+        first_steps, interval_hours = self.meter_intervals
+        metered_kwh = np.add.reduceat(np.maximum(grid_kw, 0) * self.hours, first_steps)
+        metered_kwh[0] += self.measured_import_kwh
+        return np.repeat(metered_kwh / interval_hours, np.diff([*first_steps, len(grid_kw)]))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Solution:
+    battery_kw: Floats  # (batteries, steps), positive when discharging
+    soc: Floats  # (batteries, steps), at each step's end
+    grid_kw: Floats
+    curtailed_kw: Floats
+    objective: float

@@ -1,0 +1,113 @@
+"""Solves problems on warm models, with binaries only where the LP needs them."""
+
+import contextlib
+import math
+from collections import OrderedDict
+
+import numpy as np
+
+from edge.scheduling.backends import Backend, PlainCbc, WarmHighs
+from edge.scheduling.model import Model, Shape, largest_grid_flows_kw
+from edge.scheduling.problem import PlanError, Problem, Solution
+from edge.scheduling.program import Block, Numbers
+from edge.site.control import SolverName
+from edge.site.model import Site
+from edge.timebase.series import Flags, Floats
+
+MAX_WARM_VARIABLES = 12_000  # over all kept models, but for the one in use: a bound on memory
+OVERLAP_KWH = 1e-6
+
+
+class Solver:
+    def __init__(self, site: Site, name: SolverName | None = None, time_limit_s: float | None = None) -> None:
+        self._site = site
+        self._backend = PlainCbc if (name or site.control.solver) == "cbc" else WarmHighs
+        # A third, so that a search over binaries that runs out still leaves time to answer.
+        self._time_limit_s = time_limit_s or site.control.solver_deadline_seconds / 3
+        self._warm: OrderedDict[Shape, tuple[Model, Backend]] = OrderedDict()
+
+    def solve(self, problem: Problem, *, exact: bool = True) -> Solution:
+        """The optimum. Without `exact`, opposite flows are settled by rounding and not by search."""
+        if not (np.isfinite(problem.load_kw).all() and np.isfinite(problem.pv_kw).all()):
+            raise PlanError("the forecast has gaps")
+        model, backend = self._model(Shape.of(problem))
+        numbers = model.numbers(problem)
+        values = backend.solve(numbers, self._time_limit_s)
+        if _overlaps(model, values):
+            if exact and (solution := self._search(problem)):
+                return solution
+            values = self._round(model, backend, numbers)
+        return model.solution(problem, values, float(numbers.price @ values))
+
+    def _model(self, shape: Shape) -> tuple[Model, Backend]:
+        if shape in self._warm:
+            self._warm.move_to_end(shape)
+            return self._warm[shape]
+        while sum(len(model.program.variables) for model, _ in self._warm.values()) > MAX_WARM_VARIABLES:
+            self._warm.popitem(last=False)
+        model = Model(self._site, shape)
+        self._warm[shape] = model, self._backend(model.program)
+        return self._warm[shape]
+
+    def _search(self, problem: Problem) -> Solution | None:
+        """The MILP's optimum, unless proving it takes too long."""
+        flows_kw = [
+            *largest_grid_flows_kw(self._site, problem),
+            problem.max_charge_kw,
+            problem.max_discharge_kw,
+        ]
+        largest_kwh = max(flow_kw.max() for flow_kw in flows_kw) * problem.hours.max()
+        # A power of two, so that like problems share a model.
+        model, backend = self._model(Shape.of(problem, 2.0 ** math.ceil(math.log2(largest_kwh))))
+        numbers = model.numbers(problem)
+        try:
+            values = backend.solve(numbers, self._time_limit_s)
+        except PlanError:
+            return None
+        if _overlaps(model, values):  # a binary within its tolerance still lets a trickle through
+            return None
+        return model.solution(problem, values, float(numbers.price @ values))
+
+    def _round(self, model: Model, backend: Backend, numbers: Numbers) -> Floats:
+        """A plan without opposite flows, found by closing one side of each and solving again."""
+        bought, sold = model.bought.columns, model.sold.columns
+        buy_price, sell_price = numbers.price[bought].copy(), -numbers.price[sold]
+        most_bought, most_sold = numbers.upper[bought], numbers.upper[sold]
+        # Where export pays more than import costs, the chord between the two extremes picks the side.
+        inverted = sell_price > buy_price
+        chord = (most_bought * buy_price + most_sold * sell_price) / np.maximum(most_bought + most_sold, 1e-9)
+        numbers.price[bought] = np.where(inverted, chord, buy_price)
+        numbers.price[sold] = -np.where(inverted, chord, sell_price)
+        values = self._close_battery_overlaps(model, backend, numbers)
+        numbers.price[bought], numbers.price[sold] = buy_price, -sell_price
+        if inverted.any():
+            _close_smaller(numbers, values, model.bought, model.sold, inverted)
+            with contextlib.suppress(PlanError):  # the plan at chord prices stands if this one is cornered
+                values = self._close_battery_overlaps(model, backend, numbers)
+        both_kwh = np.minimum(values[bought], values[sold])
+        values[bought] -= both_kwh
+        values[sold] -= both_kwh
+        return values
+
+    def _close_battery_overlaps(self, model: Model, backend: Backend, numbers: Numbers) -> Floats:
+        while True:  # each round closes a flow for good, so it ends
+            values = backend.solve(numbers, self._time_limit_s)
+            overlaps = [(unit, _both(values, unit.charge, unit.discharge)) for unit in model.batteries]
+            if not any(both.any() for _, both in overlaps):
+                return values
+            for unit, both in overlaps:
+                _close_smaller(numbers, values, unit.charge, unit.discharge, both)
+
+
+def _both(values: Floats, inward: Block, outward: Block) -> Flags:
+    return np.minimum(values[inward.columns], values[outward.columns]) > OVERLAP_KWH
+
+
+def _close_smaller(numbers: Numbers, values: Floats, inward: Block, outward: Block, steps: Flags) -> None:
+    goes_in = values[inward.columns] >= values[outward.columns]
+    numbers.upper[outward.columns][steps & goes_in] = 0
+    numbers.upper[inward.columns][steps & ~goes_in] = 0
+
+
+def _overlaps(model: Model, values: Floats) -> bool:
+    return any(_both(values, *pair).any() for pair in model.opposite_flows)
