@@ -44,6 +44,7 @@ class Connection:
         self._on_message, self._on_window_full = on_message, on_window_full
         self._places = places
         self._max_packet_bytes = max_packet_bytes
+        self._accepted = False
         self._partial = b""
         self._to_skip = 0
         self._for_paho = bytearray()
@@ -61,6 +62,7 @@ class Connection:
     async def open(self, subscriptions: Mapping[str, int]) -> list[str]:
         """Connect and subscribe. Returns the topic filters that the broker refused."""
         await self._client.__aenter__()
+        self._accepted = True
         if not subscriptions:
             return []
         codes: Any = await self._client.subscribe(list(subscriptions.items()))
@@ -104,7 +106,8 @@ class Connection:
 
     def _end(self, cause: str) -> None:
         if not self.ended.done():
-            self.ended.set_result(cause)
+            hint = "" if self._accepted else "; check the port, TLS and the client certificate"
+            self.ended.set_result(cause + hint)
 
     def _on_disconnect(
         self, _client: object, _data: object, _flags: object, reason: object, _: object
@@ -146,7 +149,7 @@ class Connection:
         try:
             self._partial = self._split(self._partial + data)
         except (IndexError, ValueError, struct.error):
-            self.abort("the answer is not MQTT 5; check the port, and whether it needs TLS")
+            self.abort("the answer is not MQTT 5")
         if len(self.unacknowledged) > self._window:
             self._window = 0
         elif len(self.unacknowledged) == self._window > 0:

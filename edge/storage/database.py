@@ -66,7 +66,17 @@ class Database:
         return alarms
 
     def read(self, work: Callable[[sqlite3.Connection], T], fallback: T) -> T:
-        return self._run("BEGIN", work, fallback)
+        with self._lock:
+            result = self._run("BEGIN", work, fallback)
+            if self._connection is None and self._opened:
+                # A full disk has no room for the WAL's index, which an exclusive reader does without.
+                with contextlib.suppress(sqlite3.Error, *_ROTTEN):
+                    uri = f"{self.path.resolve().as_uri()}?mode=rw"
+                    with contextlib.closing(sqlite3.connect(uri, 0, uri=True)) as db:
+                        db.execute("PRAGMA locking_mode = EXCLUSIVE")
+                        if db.execute("PRAGMA user_version").fetchone()[0] == len(self._schema.migrations):
+                            return work(db)
+            return result
 
     def write(self, work: Callable[[sqlite3.Connection], T], fallback: T) -> T:
         """`work` in one durable transaction. On failure the owner gets `fallback`, others an error."""

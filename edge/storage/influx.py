@@ -38,6 +38,23 @@ class _NotNowError(Exception):
         self.answer = answer
 
 
+def probe(settings: Influxdb) -> str | None:
+    """Try the address, credentials and bucket with an empty write. Blocks; None if all is well."""
+    http = InfluxHttp(settings)
+    answer = http.post(b"")
+    http.close()
+    # 2.x and 3 object to the emptiness, but only once they have accepted the rest.
+    if 200 <= answer.status < 300 or (answer.status == 400 and not _ABOUT_THE_REQUEST.search(answer.message)):
+        return None
+    return _describe(settings.url, answer)
+
+
+def _describe(url: str, answer: Answer) -> str:
+    what = f"answered {answer.status}" if answer.status else "cannot be reached"
+    cure = _CURES.get(answer.status, "check the server and [influxdb] url")
+    return f"InfluxDB at {url} {what} ({answer.message}); {cure}"
+
+
 class InfluxWriter:
     """Works in a thread of its own, so that a hung server delays neither commits nor the exit."""
 
@@ -163,9 +180,7 @@ class InfluxWriter:
 
     def _back_off(self, answer: Answer) -> float:
         self.counts["failures"] += 1
-        what = f"answered {answer.status}" if answer.status else "cannot be reached"
-        cure = _CURES.get(answer.status, "check the server and [influxdb] url")
-        problem = f"InfluxDB at {self._url} {what} ({answer.message}); points wait in the outbox; {cure}"
+        problem = f"{_describe(self._url, answer)}. Points wait in the outbox"
         if self.problem is None:
             _log.warning("%s", problem)
         self.problem = problem

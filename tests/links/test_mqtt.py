@@ -170,8 +170,8 @@ async def test_tls_with_a_client_certificate_and_a_password(tmp_path, connect, c
         for change, words in [
             ({"password": "hunter3"}, "Not authorized"),
             ({"ca_file": client[0]}, "CERTIFICATE_VERIFY_FAILED"),
-            ({"cert_file": None, "key_file": None}, "broker"),
-            ({"ca_file": None, "cert_file": None, "key_file": None}, "broker"),
+            ({"cert_file": None, "key_file": None}, "client certificate"),
+            ({"ca_file": None, "cert_file": None, "key_file": None}, "client certificate"),
         ]:
             refused = await connect(broker, "other", settings=good | change, wait=False)
             await until(lambda link=refused: link.problem != "not connected yet")

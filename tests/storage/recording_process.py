@@ -1,4 +1,4 @@
-"""Link, recorder and writer in a process that a test can kill: FOLDER BROKER_PORT INFLUXDB_URL [lose-acks]."""
+"""Link, recorder and writer in a process for a test to kill: FOLDER BROKER_PORT INFLUXDB_URL [lose-acks]."""
 
 import asyncio
 import json

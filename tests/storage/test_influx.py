@@ -8,7 +8,7 @@ import pytest
 
 from brokers.influxd import LocalInfluxDb
 from edge.site.services import Influxdb
-from edge.storage.influx import InfluxWriter
+from edge.storage.influx import InfluxWriter, probe
 from edge.storage.lines import field_set, series_key
 from edge.storage.outbox import Outbox
 from tests.storage.support import T0, self_signed, until
@@ -157,6 +157,8 @@ async def test_real_influxdb_with_tls_a_password_and_an_outage(tmp_path, outbox)
             refused = InfluxWriter(Influxdb(**good | change), outbox)
             refused.step()
             assert words in refused.problem
+            assert words in probe(Influxdb(**good | change))
+        assert probe(Influxdb(**good)) is None
 
         server.stop()
         writer = InfluxWriter(Influxdb(**good), outbox, interval_s=0.05)

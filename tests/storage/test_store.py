@@ -167,6 +167,14 @@ def test_state_and_audit_outlast_a_full_disk(store, tmp_path):
         assert (reader.state("peaks"), len(reader.audit())) == (92, 1)
 
 
+def test_a_start_on_a_full_disk_still_finds_the_state(tmp_path):
+    with Store.open(tmp_path) as store:
+        store.put_state("peaks", 92)
+    with full_disk(), Store.open(tmp_path, owner=True) as store:
+        found = (store.state("peaks"), list(store.alarms))
+    assert found == (92, ["store_failing"])
+
+
 def test_pruning_keeps_the_retention_even_on_a_clock_far_ahead(store):
     store.put_history(profile(T0, DAY_S, [1] * 30))
     for day in (0, 29):
