@@ -13,6 +13,7 @@ _MAX_UNITS = {Kind.GRID: 128, Kind.PV: 128, Kind.BATTERY: 160, Kind.P_SENSOR: 40
 _SUMMED = {Kind.GRID: "grid meter", Kind.PV: "PV unit"}
 _MIN_CLOCK_SLACK_S = 2.0
 _FLOWING_SHARE = 0.01  # of the contracted power; more than an open breaker's meter shows
+_NO_DIGITS = str.maketrans("", "", "0123456789.-")
 _FROZEN = "the grid meter is frozen: it repeats one value although the battery's power has changed"
 
 
@@ -120,7 +121,10 @@ class LiveInputs:
     def note_rejection(self, kind: Kind, device: str, message: str) -> None:
         """Lets a fault say why a device's messages are refused. It changes no value."""
         if kind in _SUMMED or (kind is Kind.BATTERY and device in self._batteries):
-            self._hints[self._fault_key(kind, device)] = f"a message from {device} was refused: {message}"
+            key, hint = self._fault_key(kind, device), f"a message from {device} was refused: {message}"
+            # Only the number differs from one such message to the next, and a fault's text should hold still.
+            if hint.translate(_NO_DIGITS) != self._hints.get(key, "").translate(_NO_DIGITS):
+                self._hints[key] = hint
 
     def note_grid_target(self, target_kw: float | None) -> None:
         """The `grid_target_kw` last sent: a battery that holds it by itself keeps the meter truly steady."""

@@ -63,9 +63,10 @@ class Unit:
             return "has sent nothing yet"
         if last.retained:
             return "has only a retained reading, of unknown age"
-        if now_s - last.received_s > timing.stale_after_s:
-            return f"has been silent for more than {timing.stale_after_s:g} s"
         ahead_s = last.ts_s - last.received_s
+        came_promptly = last is self.usable and -ahead_s <= timing.clock_slack_s
+        if now_s - (self.measured_s if came_promptly else last.received_s) > timing.stale_after_s:
+            return f"has been silent for more than {timing.stale_after_s:g} s"
         if ahead_s > timing.clock_slack_s:
             return f"stamps its readings {_roughly(ahead_s)} in the future; set its clock, or the gateway's"
         if now_s - last.ts_s > timing.stale_after_s:
