@@ -23,6 +23,7 @@ _ROLE_WORDS: dict[Role, re.Pattern[str]] = {
 _PART_OF_IT = re.compile(
     r"\b(self|direct|directly|reactive|apparent|battery)\b|eigen|direkt|blind|autoconsum"
 )
+_NOT_ACTIVE = re.compile(r"reactive|apparent|blind|schein")
 _OUTWARD = re.compile(r"export|feed|einspeis|teruglever")
 
 
@@ -85,6 +86,7 @@ class Chooser:
     def only(self, role: Role) -> list[Term]:
         """The file's one column of numbers, unless its name says that it is something else."""
         found = [column for column in self._values if self._unit_fits(column, role) and column.examples]
+        found = [column for column in found if not _NOT_ACTIVE.search(folded(column.name))]
         if len(found) == 1:
             other = any(self._has_role(found[0], other) for other in _ROLE_WORDS if other != role)
             if not other and not (role == "load" and _OUTWARD.search(folded(found[0].title))):

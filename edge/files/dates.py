@@ -51,7 +51,7 @@ def settle_order(
     reason = "as given" if given else "the only order that fits"
     if len(valid) > 1:
         unbroken = [o for o in valid if len(days) > 1 and np.median(np.diff(np.sort(numbers[o]))) <= 1]
-        usual = [order for order in valid if order != "ymd"]
+        usual: list[DateOrder] = [order for order in valid if order != "ymd"]
         if len(unbroken) == 1:
             valid, reason = unbroken, "the only order in which days follow each other; see --date-order"
         elif "dmy" in valid and all(days[n].form == "." for n in open_days):

@@ -70,9 +70,10 @@ class TimeReader:
             self._say("times state their own offset from UTC")
         else:
             local = localize(wall_s[naive], zone)
-            if self._options.label != "start" and self._time.label != "start":
+            if "start" not in (self._options.label, self._time.label) and _faults(local):
                 # Some meters stamp an interval's end by the clock that ran during the interval.
-                if _faults(local) and _faults(closing := localize(wall_s[naive] - 1, zone)) == 0:
+                closing = localize(wall_s[naive] - 1, zone)
+                if _faults(closing) < _faults(local) and not closing.skipped.any():
                     local = Localized(closing.ts_s + 1, closing.skipped, closing.repeated)
                     label, reason = "end", reason if label == "end" else "as the clock changes show"
             ts_s[naive] = local.ts_s
@@ -111,7 +112,7 @@ class TimeReader:
                     f"the zone {quoted(name)} is unknown; give the --timezone that uses it, or write offsets",
                     int(rows[(np.asarray(stamps.zone) == index).argmax()]),
                 )
-        return np.array(known, dtype=float)[np.asarray(stamps.zone)]
+        return np.take(np.array(known, dtype=float), stamps.zone)
 
     def _label(self, second: Floats) -> tuple[TimeLabel, str | None]:
         given, time = self._options.label, self._time
@@ -175,4 +176,4 @@ def _wall_s(stamps: Stamps, order: DateOrder) -> Floats:
 
 
 def _faults(local: Localized) -> int:
-    return int(local.skipped.sum() + (np.diff(local.ts_s) <= 0).sum())
+    return int(local.skipped.sum() + (np.diff(np.sort(local.ts_s)) == 0).sum())

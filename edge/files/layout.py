@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from edge.files.numbers import is_blank, is_number
@@ -98,8 +99,7 @@ def _clock(text: str) -> object:
     return ":" in text and parse_clock((split_range(text) or [text])[0])
 
 
-def _mostly(column: Column, test: object) -> bool:
-    assert callable(test)
+def _mostly(column: Column, test: Callable[[str], object]) -> bool:
     return 2 * sum(bool(test(text)) for text in column.examples) > len(column.examples)
 
 
@@ -211,9 +211,8 @@ def _time_columns(
             return TimeColumns(stamp, period=period, label="start")
     # With a date, "00:00-01:00" is a range only if the "offset" moves along with the time.
     ends = [parts[1] for text in timed.examples if (parts := split_range(text))]
-    if 2 * len(ends) > len(timed.examples) and (
-        parse_stamp(timed.examples[0]) is None or 2 * len(set(ends)) > min(len(ends), 24) > 3
-    ):
+    moving = len(set(ends)) > max(2, min(len(ends), 24) / 2)
+    if 2 * len(ends) > len(timed.examples) and (moving or parse_stamp(timed.examples[0]) is None):
         return TimeColumns(stamp, clock, ranged=True, label="start")
     end = next((c for c in partners if c is not timed and _side(c) == "end"), None)
     if _side(timed) == "end" or (end and _rank(end)[2] != _rank(timed)[2]):

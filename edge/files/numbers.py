@@ -14,8 +14,10 @@ from edge.files.units import Unit, find_unit
 from edge.timebase.series import Floats, Ints
 
 LARGEST_VALUE = 1e15
+_MARKS: tuple[tuple[DecimalMark, str, str], ...] = (("point", ".", ","), ("comma", ",", "."))
 _BLANK = re.compile(
-    r"[-\u2013\u2014?.]*|-?nan|n[/.]? ?[ae]\.?|null|none|nil|unavailable|unknown|undefined|missing|no data|#.*",
+    r"[-\u2013\u2014?.]*|-?nan|n[/.]? ?[ae]\.?|null|none|nil"
+    r"|unavailable|unknown|undefined|missing|no data|#.*",
     re.I,
 )
 _DECORATED = re.compile(r"([-+]?) ?[$€£]? ?([-+]?[.,]?\d[\d.,' ]*(?:e[-+]?\d+)?) ?([^\d.,+-]{0,12})", re.I)
@@ -23,7 +25,7 @@ _PLAIN = {
     mark: re.compile(
         rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{other}' ]\d{{2,3}})*[{other}' ]\d{{3}})(?:[{own}]\d*)?"
     )
-    for mark, own, other in (("point", ".", ","), ("comma", ",", "."))
+    for mark, own, other in _MARKS
 }
 _EXPONENT = re.compile(r"[-+]?\d*[.,]?\d*e[-+]?\d+", re.I)
 # A mark that cannot be one between thousands, or one that the other mark groups before.
@@ -32,7 +34,7 @@ _PROOF: dict[DecimalMark, re.Pattern[str]] = {
         rf"(?m)^[-+]?(?:(?:0?|\d{{4,}})[{own}]\d+|\d+[{own}](?:\d\d?|\d{{4,}})"
         rf"|\d+(?:[{other}'\xa0\u202f ]\d{{3}})+[{own}]\d+|\d+(?:[{other}]\d{{3}}){{2,}})(?![\d.,eE:])"
     )
-    for mark, own, other in (("point", ".", ","), ("comma", ",", "."))
+    for mark, own, other in _MARKS
 }
 _GROUPED = re.compile(r"(?m)^[-+]?[1-9]\d{0,2}([.,])\d{3}(?![\d.,eE])")
 _SMALL_WHOLE = re.compile(r"(?m)^[-+]?[1-9]\d{0,2}$")

@@ -49,22 +49,30 @@ class SeriesFile:
         self.table = reshaped(open_table(path, options, self.say), self.say)
         self._layout = find_layout(self.table, options.time_column)
         self.chooser = Chooser(self.table, self._layout)
+        self._wanted: Mapping[Role, list[Term]] = {}
+        self._raws: dict[Term, _Raw] = {}
         names = listed([column.name for column in self._layout.time.columns])
         self.say(f"data from {self.table.row_word} {self._layout.first_row}; time in column {names}")
 
-    def read(self, wanted: Mapping[Role, list[Term]]) -> dict[Role, list[Series]]:
-        """One signed series for each term."""
+    def load(self, wanted: Mapping[Role, list[Term]]) -> None:
         terms = [term for group in wanted.values() for term in group]
-        raws: dict[Term, _Raw] = {}
+        self._wanted = wanted
         for key in dict.fromkeys(term.key for term in terms):
-            raws |= self._raw([term for term in terms if term.key == key], key)
-        all_stated = all(raw.unit for raw in raws.values())
+            self._raws |= self._raw([term for term in terms if term.key == key], key)
+
+    @property
+    def states_units(self) -> bool:
+        return all(raw.unit for raw in self._raws.values())
+
+    def series(self, overrule_units: bool) -> dict[Role, list[Series]]:
+        """One signed series for each term that was loaded."""
+        raws, self._raws = self._raws, {}
         result: dict[Role, list[Series]] = {}
-        for role, group in wanted.items():
+        for role, group in self._wanted.items():
             counting = any(energy_form(raws[term].values) == "counter" for term in group if len(group) > 1)
             result[role] = []
             for term in group:
-                unit = self._unit(role, term, raws[term], all_stated)
+                unit = self._unit(role, term, raws[term], overrule_units)
                 result[role].append(self._series(role, term, raws[term], unit, counting))
         return result
 
@@ -98,8 +106,7 @@ class SeriesFile:
             raws[term] = _Raw(instants, rows, values[index][instants.order], unit, remarks)
         return raws
 
-    def _unit(self, role: Role, term: Term, raw: _Raw, all_stated: bool) -> Unit:
-        """--unit is for the columns that state no unit; if all do, it overrules them."""
+    def _unit(self, role: Role, term: Term, raw: _Raw, overrule: bool) -> Unit:
         own = role == "pv" and self._options.pv_unit is not None
         flag, given = ("--pv-unit", self._options.pv_unit) if own else ("--unit", self._options.unit)
         kinds = ("price",) if role == "price" else ("power", "energy")
@@ -109,7 +116,7 @@ class SeriesFile:
         stated = raw.unit
         if role == "price" and stated and stated.kind == "energy":
             stated = find_price_unit(term.column.title)
-        if given is not None and (own or all_stated or stated is None):
+        if given is not None and (own or overrule or stated is None):
             unit = find_price_unit(given) if role == "price" else find_unit(given)
             if unit is None or unit.kind not in kinds:
                 raise self.table.error(f"{flag} {quoted(given)} does not suit the {role}; use {choices}")
@@ -167,7 +174,7 @@ class SeriesFile:
                 values = values * HOUR_S / (ends_s - starts_s)
         if role != "price" and typical_s >= DAY_S - HOUR_S:
             raise self.table.error(
-                f"rows are {duration(typical_s)} apart, too coarse for a battery; export hourly or finer values"
+                f"rows are {duration(typical_s)} apart, too coarse; export hourly or finer values"
             )
         step_s, phase_s = grid_step_s(starts_s, ends_s, typical_s)
         if (ends_s[-1] - starts_s[0]) / step_s > MAX_STEPS:
@@ -231,15 +238,13 @@ class SeriesFile:
                 )
                 raise self.table.error(f"{clash}, and so have {len(conflicts) - 1:,} more; {cure}")
             self.say(f"{clash} ({len(conflicts):,} such); the later row is used. Is the time zone right?")
-        return order[np.append(~again, True)]
+        return np.compress(np.append(~again, True), order)
 
 
 def _states_unit(remark: str) -> bool:
     """Unlike "Unit: kWh", a title such as "Roof, 30 kW" says nothing of the values."""
-    return (
-        len(words(remark)) <= 2
-        and not any(map(str.isdigit, remark))
-        or bool((_UNIT_NAMES | {"in"}) & set(words(remark)))
+    return (len(words(remark)) <= 2 and not any(map(str.isdigit, remark))) or bool(
+        (_UNIT_NAMES | {"in"}) & set(words(remark))
     )
 
 

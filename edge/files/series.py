@@ -29,10 +29,7 @@ def read_profile(
     path: Path, timezone: str, options: SeriesOptions = _DETECT, say: Say | None = None
 ) -> Profile:
     """Load and PV in kW, with NaN for gaps. A file without PV has a PV of zero."""
-    return as_profile(read_series(path, timezone, ("load", "pv"), options, say), say)
-
-
-def as_profile(found: dict[Role, Series], say: Say | None = None) -> Profile:
+    found = read_series(path, timezone, _POWER, options, say)
     load = found["load"]
     if "pv" in found:
         return Profile(load.start_s, load.step_s, load.values, found["pv"].values)
@@ -65,10 +62,14 @@ def read_series(
         raise InputError("--step-minutes must divide a day, like 5, 15 or 60")
     pv_file = options.pv_file if "pv" in roles and options.pv != NO_COLUMN else None
     file = SeriesFile(path, zone, options, say)
-    terms = file.read(_choose(file, tuple(r for r in roles if not (r == "pv" and pv_file)), options))
+    file.load(_choose(file, tuple(r for r in roles if not (r == "pv" and pv_file)), options))
+    files = [file]
     if pv_file:
-        second = SeriesFile(pv_file, zone, replace(options, time_column=None), say)
-        terms |= second.read(_choose(second, ("pv",), options))
+        files.append(SeriesFile(pv_file, zone, replace(options, time_column=None), say))
+        files[1].load(_choose(files[1], ("pv",), options))
+    # --unit is for the columns that state no unit; if all do, it is meant to overrule them.
+    overrule = all(each.states_units for each in files)
+    terms = {role: group for each in files for role, group in each.series(overrule).items()}
     found = _combined(terms, printable(path), zone, options.step_minutes, say)
     for role in found.keys() - {"price"}:
         if (peak_kw := float(np.nanmax(np.abs(found[role].values)))) > MAX_POWER_KW:

@@ -87,7 +87,10 @@ def on_grid(starts_s: Floats, ends_s: Floats, values: Floats, step_s: int, phase
     total = np.bincount(step, seconds * values[row[known]], count)
     enough = covered_s >= step_s / 2
     result[enough] = total[enough] / covered_s[enough]
-    return Series(first_s, step_s, result)
+    # A step that the file only just reaches into is no gap.
+    head = int(count > 2 and starts_s[0] - first_s > step_s / 2)
+    tail = int(count > 2 and ends_s[-1] - edges_s[-1] < step_s / 2)
+    return Series(first_s + head * step_s, step_s, result[head : count - tail])
 
 
 def duration(seconds: float) -> str:

@@ -110,7 +110,7 @@ def localize(wall_s: Floats, zone: tzinfo) -> Localized:
 def _second_pass(wall_s: Floats) -> Flags:
     steps_back = np.flatnonzero(np.diff(wall_s) < 0)
     if len(steps_back) == 1:
-        return np.arange(len(wall_s)) > steps_back[0]
+        return np.arange(len(wall_s)) > int(steps_back[0])
     order = np.argsort(wall_s, kind="stable")
     occurrence = np.arange(len(wall_s)) - np.searchsorted(wall_s[order], wall_s[order])
     second = np.empty(len(wall_s), dtype=bool)
