@@ -22,11 +22,11 @@ class Operation:
     @property
     def grid_kw(self) -> Floats:
         profile = self.profile
-        return profile.load_kw - profile.pv_kw + self.curtailed_kw - self.battery_kw.sum(axis=0)
+        return np.asarray(profile.load_kw - profile.pv_kw + self.curtailed_kw - self.battery_kw.sum(axis=0))
 
     @property
     def discharged_kwh(self) -> Floats:
-        return np.maximum(self.battery_kw, 0).sum(axis=1) * self.profile.step_s / HOUR_S
+        return np.asarray(np.maximum(self.battery_kw, 0).sum(axis=1) * self.profile.step_s / HOUR_S)
 
     def cycles(self, site: Site) -> float:
         """Equivalent full cycles: energy drawn from the cells, over capacity."""
@@ -36,7 +36,7 @@ class Operation:
     def pooled_soc(self, site: Site) -> Floats:
         return np.average(self.soc, axis=0, weights=[unit.capacity_kwh for unit in site.battery])
 
-    def bill(self, site: Site, tariff: Tariff) -> Bill:
+    def bill(self, site: Site, tariff: Tariff, *, buy_back: bool = True) -> Bill:
         """With battery wear, and with any SOC missing at the end bought back at the lowest price."""
         profile = self.profile
         wear = float(self.discharged_kwh @ [unit.wear_cost_per_kwh for unit in site.battery])
@@ -45,7 +45,7 @@ class Operation:
             max(0.0, unit.initial_soc - soc) * unit.capacity_kwh / unit.charge_efficiency
             for unit, soc in zip(site.battery, self.soc[:, -1].tolist(), strict=True)
         )
-        if missing_kwh > 1e-4:
+        if buy_back and missing_kwh > 1e-4:
             prices = tariff.rates(np.append(profile.load.starts_s, profile.end_s)).import_price
             bill.components["SOC bought back"] = missing_kwh * max(0.0, float(prices.min()))
         return bill

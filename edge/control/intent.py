@@ -26,7 +26,7 @@ class Intent:
     handed_back: float = 1.0  # after an island: the share of the way back to the rule
 
     def powers_kw(self, net_kw: float) -> tuple[list[float], str]:
-        """For this net load, with operators' setpoints in place and the other batteries making up for them."""
+        """For this net load. Operators' setpoints stand, and the other batteries make up for them."""
         total_kw, reason = self.rule.total_kw(net_kw)
         if self.handed_back < 1:
             total_kw, reason = net_kw + (total_kw - net_kw) * self.handed_back, "returning to the grid"

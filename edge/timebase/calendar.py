@@ -26,6 +26,11 @@ class LocalTimes:
     holiday: Flags
 
 
+def month_name(month: int) -> str:
+    """A month since January 1970, written like 2025-03."""
+    return f"{_EPOCH.year + month // 12}-{month % 12 + 1:02}"
+
+
 @lru_cache(maxsize=64)
 def public_holidays(region: str, year: int) -> frozenset[date]:
     """Holidays of a country ("US") or subdivision ("US-CA"); NotImplementedError if unknown."""

@@ -1,0 +1,60 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from edge.cli.options import AsJson, Config
+from edge.cli.output import print_json, print_table
+from edge.cli.series_options import say, with_series_options
+from edge.files.options import SeriesOptions
+
+
+class SolverChoice(StrEnum):
+    HIGHS = "highs"
+    CBC = "cbc"
+
+
+@with_series_options
+def command(
+    config: Config,
+    forecast: Annotated[Path, typer.Option(metavar="FILE", help="The load and PV to plan for.")],
+    soc: Annotated[float, typer.Option(help="The SOC to start from and end at, as a fraction.")],
+    solver: Annotated[SolverChoice | None, typer.Option(help="The site file's if unset.")] = None,
+    as_json: AsJson = False,
+    *,
+    options: SeriesOptions,
+) -> None:
+    """Run the day-ahead stage over a forecast file."""
+    from edge.analysis.day_plan import plan_day
+    from edge.files.series import read_profile
+    from edge.files.site_file import load_site
+    from edge.files.tariff_file import load_tariff
+
+    site = load_site(config)
+    profile = read_profile(forecast, site.site.timezone, options, say)
+    result = plan_day(site, load_tariff(site, say), profile, soc, solver.value if solver else None).to_json()
+    if as_json:
+        print_json(result)
+        return
+    formats = {
+        "price": ".4f",
+        "load_kw": ".1f",
+        "pv_kw": ".1f",
+        "battery_kw": ".1f",
+        "grid_kw": ".1f",
+        "soc": ".3f",
+    }
+    if site.pv.curtailable:
+        formats["curtailed_kw"] = ".1f"
+    rows = (
+        [step["timestamp"], *(format(step[key], spec) for key, spec in formats.items())]
+        for step in result["steps"]
+    )
+    print_table(["timestamp", *formats], rows)
+    cost, idle_cost = result["cost"], result["cost_without_battery"]
+    print(
+        f"\nCost {cost:,.2f} {result['currency']}, against {idle_cost:,.2f} without the battery: {idle_cost - cost:,.2f} saved."
+    )
+    for violation in result["violations"]:
+        print(f"Limit given up at {violation['timestamp']}: {violation['message']}")

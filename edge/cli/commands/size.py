@@ -1,0 +1,99 @@
+import math
+from typing import Annotated, Any
+
+import typer
+
+from edge.cli.options import (
+    AsJson,
+    Config,
+    DaskAddress,
+    Data,
+    EndDay,
+    FirstDay,
+    StrategyChoice,
+    Workers,
+    parse_days,
+)
+from edge.cli.output import print_json, print_table, progress_of
+from edge.cli.series_options import say, with_series_options
+from edge.errors import InputError
+from edge.files.options import SeriesOptions
+
+_LARGEST_SIZE = 1e6
+_BATTERY_SCALES = (0.5, 1, 1.5, 2)
+_PV_SCALES = (0, 1, 2, 3)
+
+
+@with_series_options
+def command(
+    config: Config,
+    data: Data,
+    first_day: FirstDay,
+    end_day: EndDay,
+    battery_kwh: Annotated[str | None, typer.Option(metavar="LIST", help="Such as 100,200,400.")] = None,
+    pv_kw: Annotated[str | None, typer.Option(metavar="LIST", help="Such as 0,100,300.")] = None,
+    battery_cost_per_kwh: Annotated[float | None, typer.Option(min=0, max=1e12, help="For payback.")] = None,
+    pv_cost_per_kw: Annotated[float | None, typer.Option(min=0, max=1e12, help="For payback.")] = None,
+    strategy: Annotated[
+        StrategyChoice, typer.Option(help="`perfect` is quick, and an upper bound.")
+    ] = StrategyChoice.PERFECT,
+    workers: Workers = None,
+    dask: DaskAddress = None,
+    as_json: AsJson = False,
+    *,
+    options: SeriesOptions,
+) -> None:
+    """Compare the bill for several battery and PV sizes."""
+    from edge.analysis.sizing import CapitalCosts, sweep
+    from edge.files.series import read_profile
+    from edge.files.site_file import load_site
+    from edge.files.tariff_file import load_tariff
+
+    site, days = load_site(config), parse_days(first_day, end_day)
+    capacity_kwh = sum(unit.capacity_kwh for unit in site.battery)
+    batteries_kwh = _sizes(battery_kwh, "--battery-kwh", [capacity_kwh * scale for scale in _BATTERY_SCALES])
+    pvs_kw = _sizes(pv_kw, "--pv-kw", [site.pv.rated_kw * scale for scale in _PV_SCALES])
+    profile, tariff = read_profile(data, site.site.timezone, options, say), load_tariff(site, say)
+    with progress_of("size") as progress:
+        result = sweep(
+            site,
+            tariff,
+            profile,
+            days,
+            batteries_kwh,
+            pvs_kw,
+            strategy=strategy.value,
+            capital=CapitalCosts(battery_cost_per_kwh, pv_cost_per_kw),
+            workers=workers,
+            dask_address=dask,
+            progress=progress,
+        )
+    (print_json if as_json else _print_summary)(result.to_json())
+
+
+def _sizes(text: str | None, flag: str, default: list[float]) -> list[float]:
+    try:
+        sizes = default if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        sizes = [math.nan]
+    if not all(0 <= size <= _LARGEST_SIZE for size in sizes):
+        raise InputError(
+            f"{flag} takes sizes from 0 to {_LARGEST_SIZE:,.0f} with commas between, like 100,200,400"
+        )
+    return sorted(set(sizes))
+
+
+def _print_summary(result: dict[str, Any]) -> None:
+    columns = {"battery_kwh": "g", "pv_kw": "g", "cost": ",.2f", "saving": ",.2f", "saving_per_year": ",.0f"}
+    if result["sizes"][0]["capital"] is not None:
+        columns |= {"capital": ",.0f", "payback_years": ".1f"}
+    rows = (
+        ["-" if size[key] is None else format(size[key], spec) for key, spec in columns.items()]
+        for size in result["sizes"]
+    )
+    print_table(list(columns), rows)
+    print(
+        f"\nIn {result['currency']}, over {result['days_with_data']:.0f} days of data; savings are against {result['baseline']}."
+    )
+    if result["strategy"] == "perfect":
+        print("Perfect foresight is an upper bound: confirm the sizes you like with --strategy economic.")
