@@ -16,11 +16,10 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from edge.errors import InputError
-from edge.links.mqtt_connection import Connection, OnMessage, Token
+from edge.links.mqtt_connection import RECEIVE_MAXIMUM, Connection, OnMessage, Token
 from edge.site.services import Mqtt
 
 MAX_PACKET_BYTES = 1024 * 1024
-RECEIVE_MAXIMUM = 8192  # unacknowledged messages; past it the broker queues
 SESSION_EXPIRY_S = 7 * 86400
 _KEEPALIVE_S = 10  # the broker publishes the will after one and a half times this
 _RETRY_S = (0.1, 3.0)

@@ -22,7 +22,8 @@ import paho.mqtt.client as paho
 Token: TypeAlias = tuple[int, int, bool]
 OnMessage: TypeAlias = Callable[[str, bytes, bool, Token | None], None]
 
-_READ_BYTES = 32 * 1024  # a few hundred readings: a backlog holds the loop for milliseconds at a time
+RECEIVE_MAXIMUM = 8192  # unacknowledged messages; past it the broker queues
+_READ_BYTES = 16 * 1024  # a whole TLS record, or a hundred readings: a backlog holds the loop only briefly
 _MAX_UNSENT_PACKETS = 1000
 _MIN_WINDOW = 10
 
@@ -44,7 +45,7 @@ class Connection:
         self._on_message, self._on_window_full = on_message, on_window_full
         self._places = places
         self._max_packet_bytes = max_packet_bytes
-        self._accepted = False
+        self._accepted = self._paused = False
         self._partial = b""
         self._to_skip = 0
         self._for_paho = bytearray()
@@ -63,6 +64,7 @@ class Connection:
         """Connect and subscribe. Returns the topic filters that the broker refused."""
         await self._client.__aenter__()
         self._accepted = True
+        self._paho._keepalive = 0  # the link sends the pings, and judges the silence
         if not subscriptions:
             return []
         codes: Any = await self._client.subscribe(list(subscriptions.items()))
@@ -78,6 +80,8 @@ class Connection:
         return not (self._paho._out_packet or self._paho._out_messages)
 
     def ping(self) -> None:
+        if self._paused:
+            self.heard_s = time.monotonic()  # it is we who are not listening
         self._paho._packet_queue(paho.PINGREQ, b"\xc0\x00", 0, 0)
 
     def acknowledge(self, through: int) -> None:
@@ -91,6 +95,9 @@ class Connection:
             packets.append(b"\x40\x02" + waiting.popleft()[1].to_bytes(2))
         if packets:
             self._paho._packet_queue(paho.PUBACK, b"".join(packets), 0, 1)
+        if self._paused and len(waiting) <= RECEIVE_MAXIMUM:
+            self._paused = False
+            self._loop.add_reader(self._paho.socket().fileno(), self._read)
 
     def disconnect(self) -> None:
         """Leave in good order, so that the broker discards the will."""
@@ -150,7 +157,12 @@ class Connection:
             self._partial = self._split(self._partial + data)
         except (IndexError, ValueError, struct.error):
             self.abort("the answer is not MQTT 5")
-        if len(self.unacknowledged) > self._window:
+        if len(self.unacknowledged) > RECEIVE_MAXIMUM and not self.ended.done():
+            # Mosquitto 2.0.11 overruns our maximum in a backlog, so let TCP hold it back.
+            self._paused = True
+            self._loop.remove_reader(self._paho.socket().fileno())
+            self._on_window_full()
+        elif len(self.unacknowledged) > self._window:
             self._window = 0
         elif len(self.unacknowledged) == self._window > 0:
             self._on_window_full()

@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 from brokers.local import LocalBroker
+from edge.links import mqtt_connection
 from edge.links.mqtt import MqttLink
 from edge.site.services import Mqtt
 from tests.storage.support import self_signed, until
@@ -108,6 +109,22 @@ async def test_a_brokers_small_window_is_noticed(broker, connect):
         await until(lambda count=count: len(listener.got) >= count)
         listener.ack(listener.last_token)
     await until(lambda: len(listener.got) == 900)
+
+
+async def test_reading_stops_while_too_much_is_unacknowledged(broker, connect, monkeypatch):
+    monkeypatch.setattr(mqtt_connection, "RECEIVE_MAXIMUM", 50)  # the broker is still told the usual one
+    sender = await connect(broker, "sender")
+    listener = await connect(broker, "listener", {"a": 1})
+    for _ in range(500):
+        sender.publish("a", b"x" * 1000, qos=1)
+    assert await sender.close(20)
+    while len(listener.got) < 500:
+        seen = len(listener.got)
+        if listener.last_token:
+            listener.ack(listener.last_token)
+        await until(lambda: listener.last_token)
+        assert len(listener.got) - seen < 70
+    assert listener.counts["connects"] == 1
 
 
 async def test_after_a_restart_of_the_broker_nothing_stale_is_sent_or_acknowledged(broker, connect):
