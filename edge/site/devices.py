@@ -1,7 +1,88 @@
 """Other people's devices, mapped onto our readings and setpoints."""
 
+from collections import Counter
+from typing import TYPE_CHECKING, Self
+
+from pydantic import Field, model_validator
+
 from edge.site.base import Section
+from edge.site.mapped import MqttDevice
+from edge.site.modbus import ModbusDevice
+
+if TYPE_CHECKING:
+    from edge.site.control import Control
+    from edge.site.plant import Battery, Pv
+
+REPORT_MARGIN = 1.2  # a report is often a little late
 
 
 class DeviceSections(Section):
     """The top-level sections that describe third-party devices; `Site` inherits them."""
+
+    mqtt_device: tuple[MqttDevice, ...] = Field(default=(), max_length=500)
+    modbus_device: tuple[ModbusDevice, ...] = Field(default=(), max_length=64)
+
+    if TYPE_CHECKING:  # declared by `Site`
+        battery: tuple[Battery, ...]
+        pv: Pv
+        control: Control
+
+    def commands(self, device: MqttDevice | ModbusDevice) -> bool:
+        """Whether the agent sends this device setpoints."""
+        if not (device.kind == "battery" or (device.kind == "pv" and self.pv.curtailable)):
+            return False
+        if isinstance(device, MqttDevice):
+            return device.setpoint is not None
+        return device.control is not False and (device.setpoint is not None or not device.registers)
+
+    @model_validator(mode="after")
+    def _devices_belong(self) -> Self:
+        devices: tuple[MqttDevice | ModbusDevice, ...] = (*self.mqtt_device, *self.modbus_device)
+        read = [device for device in devices if isinstance(device, ModbusDevice) or device.mapping()]
+        for role, some in (("read", read), ("command", filter(self.commands, devices))):
+            for (kind, name), count in Counter((device.kind, device.id) for device in some).items():
+                if count > 1:
+                    raise ValueError(f"{count} entries {role} the {kind} device {name!r}; keep one of them")
+        batteries = [battery.id for battery in self.battery]
+        for device in devices:
+            if device.kind == "battery" and device.id not in batteries:
+                raise ValueError(
+                    f"the battery device {device.id!r} needs the id of a [[battery]]: {', '.join(batteries)}"
+                )
+            if device.kind == "pv" and self.commands(device) and not self.pv.rated_kw:
+                raise ValueError(f"to limit the PV device {device.id!r}, give rated_kw in [pv]")
+        heard = {
+            topic
+            for device in self.mqtt_device
+            for field in device.mapping().values()
+            for topic in field.topic
+        }
+        for mapped in self.mqtt_device:
+            if mapped.setpoint and mapped.setpoint.topic in heard:
+                raise ValueError(
+                    f"the setpoint of {mapped.id!r} would be read back as a measurement; give it its own topic"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _devices_keep_up(self) -> Self:
+        stale_after_s = self.control.stale_after_seconds
+        paces = [(device, device.poll_seconds, "lower its poll_seconds") for device in self.modbus_device]
+        for device, every_s, cure in (
+            *paces,
+            *(
+                (
+                    each,
+                    each.slowest_report_s() or 0,
+                    f"{each.to_speed_up()} and give its reports_every_seconds",
+                )
+                for each in self.mqtt_device
+            ),
+        ):
+            if device.kind != "sensor" and every_s * REPORT_MARGIN > stale_after_s:
+                raise ValueError(
+                    f"{device.id!r} may report only every {every_s:g} s, so with stale_after_seconds = "
+                    f"{stale_after_s:g} control would keep dropping out; {cure}, or set stale_after_seconds "
+                    f"in [control] to {2 * every_s + 5:g}"
+                )
+        return self
