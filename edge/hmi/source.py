@@ -1,0 +1,127 @@
+"""What the page needs from the running agent.
+
+Everything but `Source.store` is used on the event loop, so it must answer from memory.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+from edge.control.decision import Decision
+from edge.control.operator import Command, Overrides
+from edge.forecast.result import Forecast
+from edge.scheduling.plan import Plan
+from edge.site.model import Site
+from edge.tariff.bill import Peaks
+from edge.tariff.prices import Tariff
+from edge.telemetry.freshness import DeviceView
+from edge.telemetry.snapshot import Snapshot
+from edge.timebase.series import Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Live:
+    """The agent at one moment."""
+
+    site: Site
+    tariff: Tariff  # with the price series, back to the start of the month at least
+    now_s: float  # the agent's clock
+    state: str  # as in the `status` topic: "running" or "degraded"
+    snapshot: Snapshot | None  # of the latest control cycle; None before the first
+    decision: Decision | None
+    cycle_age_s: float | None  # real seconds since that cycle, however fast the agent's clock runs
+    overrides: Overrides = field(default_factory=Overrides)
+    causes: Sequence[str] = ()
+    alarms: Mapping[str, str] = field(default_factory=dict)  # by a key that holds still
+    peaks: Peaks = field(default_factory=dict)
+    day_ahead: Plan | None = None  # today's
+    plan: Plan | None = None  # the latest of the second stage
+    forecast: Forecast | None = None
+    speed: float = 1.0  # of the agent's clock against real time
+    simulated: bool = False  # the devices are mocks, and the page says so
+
+
+@dataclass(frozen=True, slots=True)
+class Metric:
+    """One sample for /metrics, which adds the prefix `microgrid_` and the label `site`."""
+
+    name: str  # a counter's ends in `_total`
+    kind: Literal["counter", "gauge"]
+    help: str
+    value: float
+    labels: Mapping[str, str] = field(default_factory=dict)
+
+
+class BatteryRecord(Protocol):
+    @property
+    def charge_kwh(self) -> Floats: ...
+    @property
+    def discharge_kwh(self) -> Floats: ...
+    @property
+    def soc(self) -> Floats: ...
+
+
+class OperationRecord(Protocol):
+    """5-minute slots, with NaN for a gap."""
+
+    @property
+    def start_s(self) -> int: ...
+    @property
+    def load_kw(self) -> Floats: ...
+    @property
+    def pv_kw(self) -> Floats: ...
+    @property
+    def curtailed_kw(self) -> Floats: ...
+    @property
+    def import_kw(self) -> Floats: ...
+    @property
+    def export_kw(self) -> Floats: ...
+    @property
+    def batteries(self) -> Mapping[str, BatteryRecord]: ...
+
+
+class ForecastRecord(Protocol):
+    @property
+    def expected_kw(self) -> Floats: ...
+    @property
+    def low_kw(self) -> Floats: ...
+    @property
+    def high_kw(self) -> Floats: ...
+
+
+class Archive(Protocol):
+    """The reading half of `edge.storage.store.Store`. It blocks, so the page calls it from a thread."""
+
+    def operation(self, start_s: float, end_s: float) -> OperationRecord: ...
+
+    def history_span(self, *, live_only: bool = False) -> tuple[int, int] | None: ...
+
+    def forecast(
+        self,
+        target: Literal["load", "pv"],
+        horizon: Literal["day_ahead", "two_hour"],
+        start_s: float,
+        end_s: float,
+    ) -> ForecastRecord: ...
+
+    def plan(self, kind: Literal["day_ahead", "latest"], day_s: int) -> dict[str, Any] | None:
+        """`Plan.to_json()`, by the local midnight of the day it is for."""
+
+    def audit(self, limit: int = 100) -> list[dict[str, Any]]:
+        """Newest first. The page shows `ts_s`, `who`, `command` (a dict), `accepted` and `outcome`."""
+
+
+class Source(Protocol):
+    @property
+    def store(self) -> Archive: ...
+
+    def live(self) -> Live:
+        """Called for every request, so it only gathers references."""
+
+    def devices(self) -> Sequence[DeviceView]: ...
+
+    def metrics(self) -> Iterable[Metric]:
+        """The agent's own counters. The page adds power, SOC, mode, peaks and alarms from `live`."""
+
+    async def submit(self, command: Command, who: str) -> str:
+        """Apply and audit a command, refused or not. Says what it did, or raises CommandError."""
