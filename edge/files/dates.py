@@ -1,5 +1,6 @@
 """Settling whether 01/02/2024 is in January or February, from the whole file."""
 
+import re
 from collections.abc import Callable
 from datetime import date
 
@@ -28,6 +29,12 @@ def day_numbers(days: list[Day], order: DateOrder) -> Ints:
         return found.toordinal() - _EPOCH_ORDINAL if FIRST_YEAR <= found.year <= LAST_YEAR else _INVALID
 
     return np.array([number(day) for day in days], dtype=np.int64)
+
+
+def order_in_heading(heading: str) -> DateOrder | None:
+    """From a pattern like DD.MM.YYYY."""
+    letters = re.sub(r"[^a-z]", "", heading.lower()).replace("tt", "dd").replace("jj", "yy")
+    return "dmy" if "ddmmyy" in letters else "mdy" if "mmddyy" in letters else None
 
 
 def settle_order(

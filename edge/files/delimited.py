@@ -40,7 +40,7 @@ def _lines(file: TextIO, name: str) -> Iterator[str]:
     for number, line in enumerate(iter(partial(file.readline, MAX_LINE_CHARS), ""), start=1):
         if len(line) == MAX_LINE_CHARS:
             raise InputError(f"{name}, line {number}: longer than {MAX_LINE_CHARS:,} characters; is it CSV?")
-        yield line
+        yield line.replace("\0", " ")  # padding from fixed-width exports
 
 
 def _rows(path: Path, encoding: str, separator: str) -> Rows:

@@ -110,7 +110,8 @@ def _times(time: TimeColumns, cells: list[str]) -> tuple[Stamp | None, Stamp | N
     if start is None:
         return None, None
     if time.clock:
-        clock = parse_clock(text)
+        digits = text.strip().zfill(4)
+        clock = parse_clock(f"{digits[:2]}:{digits[2:]}" if text.strip().isdecimal() else text)
         start = (start[0], clock) if clock else None
     elif time.period:
         number = cell(cells, time.period.index).strip()

@@ -54,7 +54,7 @@ def open_table(path: Path, options: SeriesOptions, say: Say) -> Table:
         return json_table(text, name, options.sheet)
     if re.match(r"\s*<[?!a-zA-Z]", text):
         raise InputError(f"{name}: this is XML or a web page; export the data as CSV, xlsx or JSON")
-    if "\0" in text[:1000]:
+    if len(re.findall(r"[\0-\x08]", text[:1000])) > 10:
         raise InputError(f"{name}: this is not text; export the data as CSV, xlsx or JSON")
     table = delimited_table(path, encoding, text)
     say(f"text separated by {SEPARATORS[table.separator or ',']}")

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, tzinfo
 
 import numpy as np
 
-from edge.files.dates import day_numbers, settle_order
+from edge.files.dates import day_numbers, order_in_heading, settle_order
 from edge.files.extract import Extract, Stamps
 from edge.files.layout import TimeColumns
 from edge.files.options import DateOrder, Say, SeriesOptions, TimeLabel
@@ -46,7 +46,7 @@ class TimeReader:
         date_order = settle_order(
             self._table,
             list(starts.days),
-            self._options.date_order,
+            self._options.date_order or order_in_heading(self._time.stamp.title),
             lambda index: int(rows[(day == index).argmax()]),
             self._say,
         )

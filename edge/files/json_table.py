@@ -29,7 +29,7 @@ def parse_json(text: str, name: str) -> Any:
     except json.JSONDecodeError as error:
         raise InputError(
             f"{name}, line {error.lineno}: not valid JSON at column {error.colno} ({error.msg}); "
-            "remove comments, trailing commas and other text, or download it again"
+            "save it as UTF-8 without comments, trailing commas or other text, or download it again"
         ) from None
     except (RecursionError, ValueError):
         raise InputError(f"{name}: JSON with too deep a nesting or too long a number; is it right?") from None

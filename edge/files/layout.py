@@ -95,10 +95,6 @@ def _stamp(text: str) -> Stamp | None:
     return parse_stamp(text) or parse_stamp((split_range(text) or [""])[0])
 
 
-def _clock(text: str) -> object:
-    return ":" in text and parse_clock((split_range(text) or [text])[0])
-
-
 def _mostly(column: Column, test: Callable[[str], object]) -> bool:
     return 2 * sum(bool(test(text)) for text in column.examples) > len(column.examples)
 
@@ -116,14 +112,21 @@ def _first_data_row(table: Table, sample: list[Row]) -> int:
     anchor = min(weights, key=lambda n: (-weights[n], n))
     timed = [bool(_stamp(cell(cells, anchor))) for _, cells in sample]
     width = Counter(len(row[1]) for row, ok in zip(sample, timed, strict=True) if ok).most_common(1)[0][0]
+    others = [cells[:anchor] + cells[anchor + 1 :] for _, cells in sample]
+    valued = [any(map(is_number, cells)) for cells in others]
     for position, (_, cells) in enumerate(sample):
-        others = cells[:anchor] + cells[anchor + 1 :]
-        valued = any(map(is_number, others))
+        run_end = [*timed, False].index(False, position)
         followed = timed[position + 1 : position + 2] != [False]
-        if timed[position] and (valued or (followed and all(is_blank(t) or _stamp(t) for t in others))):
+        # Dates in a preamble come alone, or in a short run without values.
+        if timed[position] and (any(valued[position:run_end]) or run_end == len(sample)):
             if followed or len(cells) >= width:
                 return position
-        elif valued and followed and len(cells) == width and re.match(r"\d", cell(cells, anchor)):
+        elif (
+            valued[position]
+            and any(timed[position + 1 : position + 2])
+            and len(cells) == width
+            and re.match(r"\d", cell(cells, anchor))
+        ):
             return position  # a first row with a broken time, which must not pass for a header
     raise table.error(f"found no row with both a time and a number; {_TIME_CURE}")
 
@@ -165,14 +168,24 @@ def _is_only_unit(text: str) -> bool:
     return len(text.strip("[]() ")) <= 3 and (text[0] in "[(" or find_unit(text) is not None)
 
 
+def _is_named_as_time(column: Column) -> bool:
+    return find_unit(column.name) is None and _TIME_NAME.search(" ".join(words(column.name))) is not None
+
+
+def _is_clock(column: Column) -> bool:
+    """Times of day, also where they are written 1345."""
+    if _mostly(column, re.compile(r"([01]?\d|2[0-4])[0-5]\d").fullmatch) and _is_named_as_time(column):
+        return all(re.fullmatch(r"\d{0,2}[0-5][05]|[05]", text) for text in column.examples)
+    return _mostly(column, lambda text: ":" in text and parse_clock((split_range(text) or [text])[0]))
+
+
 def _may_be_time(column: Column, columns: list[Column]) -> bool:
     """A bare number is a time if its name says so, or if it is the first of a file with no other."""
-    if not _mostly(column, is_bare_number) or _TIME_NAME.search(" ".join(words(column.title))):
+    if not _mostly(column, is_bare_number) or _is_named_as_time(column):
         return True
     others = [other for other in columns if other is not column and _mostly(other, _stamp)]
     return all(
-        other.index > column.index and other.numeric and not _TIME_NAME.search(folded(other.title))
-        for other in others
+        other.index > column.index and other.numeric and not _is_named_as_time(other) for other in others
     )
 
 
@@ -204,7 +217,7 @@ def _time_columns(
     stamp = min(choices, key=lambda column: (not has_clock(column), _rank(column)))
     timed, clock, partners = stamp, None, times
     if not has_clock(stamp):
-        if clocks := [column for column in columns if column not in times and _mostly(column, _clock)]:
+        if clocks := [column for column in columns if column not in times and _is_clock(column)]:
             timed = clock = min(clocks, key=_rank)
             partners = clocks
         elif period := next(filter(_is_period, columns), None):
@@ -214,7 +227,9 @@ def _time_columns(
     moving = len(set(ends)) > max(2, min(len(ends), 24) / 2)
     if 2 * len(ends) > len(timed.examples) and (moving or parse_stamp(timed.examples[0]) is None):
         return TimeColumns(stamp, clock, ranged=True, label="start")
-    end = next((c for c in partners if c is not timed and _side(c) == "end"), None)
+    end = next(
+        (c for c in partners if c is not timed and _side(c) == "end" and _rank(c)[0] <= _rank(timed)[0]), None
+    )
     if _side(timed) == "end" or (end and _rank(end)[2] != _rank(timed)[2]):
         end = None
     return TimeColumns(stamp, clock, end=end, label=_side(timed) or ("start" if end else None))

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from edge.files.options import DecimalMark
+from edge.files.options import DecimalMark, Say
 from edge.files.table import Table
 from edge.files.text import quoted
 from edge.files.units import Unit, find_unit
@@ -58,7 +58,7 @@ def is_blank(text: str) -> bool:
     return _BLANK.fullmatch(text.strip()) is not None
 
 
-def decimal_mark(table: Table, chunks: list[str], neighbours: str) -> DecimalMark:
+def decimal_mark(table: Table, chunks: list[str], neighbours: str, say: Say) -> DecimalMark:
     """The mark of a column, given as runs of cells joined by newlines; other columns can settle it."""
     for texts in (chunks, [neighbours]):
         for text in texts:
@@ -71,7 +71,8 @@ def decimal_mark(table: Table, chunks: list[str], neighbours: str) -> DecimalMar
     if example[1] == "." and table.separator == ",":
         return "point"
     # Decimals would not always come in threes in a column that also has whole numbers.
-    if len(set(_SMALL_WHOLE.findall(example.string))) >= 5 and len(_GROUPED.findall(example.string)) >= 20:
+    if len(set(_SMALL_WHOLE.findall(example.string))) >= 5:
+        say(f"among whole numbers, {quoted(example[0])} is taken to have a thousands mark; see --decimal")
         return "point" if example[1] == "," else "comma"
     raise table.error(
         f"the mark in {quoted(example[0])} could stand before decimals or between thousands; "

@@ -85,13 +85,15 @@ class SeriesFile:
         neighbours = "\n".join(text for c in layout.columns if c.numeric for text in c.examples)
         values, cell_units = {}, {}
         for index, column in columns.items():
-            mark = self._options.decimal or decimal_mark(table, found.cells[index], neighbours)
+            mark = self._options.decimal or decimal_mark(table, found.cells[index], neighbours, self.say)
             if mark == "comma":
                 self.say("numbers have a decimal comma")
             numbers = NumberReader(table, column.name, mark)
             values[index], cell_units[index] = numbers.read(found.cells.pop(index), rows), numbers.unit
             if np.isnan(values[index]).all():
-                raise table.error(f"column {quoted(column.name)} has no values; choose another")
+                raise table.error(
+                    f"column {quoted(column.name)} has no values; choose another (--pv none: no PV)"
+                )
         stated = {text for index in unit_columns for run in found.cells[index] for text in run.split("\n")}
         instants = TimeReader(table, layout.time, self._zone, self._options, self.say).read(
             found, list(values.values())
@@ -135,9 +137,9 @@ class SeriesFile:
         if is_too_dear_for_a_kwh([term.column.title, *raw.remarks], typical):
             self.say(f"no unit is stated, but in this currency {typical:g} can only be per MWh; see --unit")
             return PER_MWH
-        if folded(term.column.title) != "price":
+        if folded(term.column.name) != "price":
             return None
-        if folded(self._layout.time.stamp.title) == "timestamp":
+        if folded(self._layout.time.stamp.name) == "timestamp":
             if typical > 5:
                 self.say(f"a typical price is {typical:g}; if that is not per kWh, give --unit")
             return PER_KWH
@@ -158,7 +160,7 @@ class SeriesFile:
                     f"column {quoted(term.name)} could be a meter's rising count or the energy of each "
                     "interval; give --energy counter or --energy interval"
                 )
-        how = {None: "", "counter": ", a rising counter", "interval": " per interval"}[form]
+        how = {None: "", "counter": ", a rising counter (see --energy)", "interval": " per interval"}[form]
         self.say(f"{role}: {'minus ' * (term.sign < 0)}column {quoted(term.name)}, {unit.name}{how}")
         if blank := int(np.isnan(values).sum()):
             self.say(f"column {quoted(term.name)} has {counted(blank, 'cell')} without a value")
@@ -182,6 +184,8 @@ class SeriesFile:
             raise self.table.error(
                 f"{span} is over {MAX_STEPS:,} steps; correct a wrong date or split the file"
             )
+        if (starts_s % step_s != phase_s).any():
+            self.say(f"rows about {duration(typical_s)} apart are averaged over steps of {duration(step_s)}")
         return on_grid(starts_s, ends_s, values * term.sign, step_s, phase_s)
 
     def _spacing(self, ts_s: Floats, stated_s: Floats | None) -> tuple[float, Floats]:
@@ -195,9 +199,7 @@ class SeriesFile:
             stated_s = np.where((stated_s % 300 == 240) & (typical_s >= 300), stated_s + 60, stated_s)
             room_s = np.diff(ts_s, append=np.inf)
             length_s = np.where(stated_s > 0, np.minimum(stated_s, room_s), length_s)
-        elif not spacing.regular:
-            self.say(f"rows about {duration(typical_s)} apart are averaged over time")
-        elif length_s.max() > 1.5 * typical_s:
+        elif spacing.regular and length_s.max() > 1.5 * typical_s:
             self.say(f"the step varies from {duration(typical_s)} to {duration(length_s.max())}")
         return typical_s, length_s
 

@@ -154,6 +154,8 @@ def _cure(problem: Mapping[str, Any], location: Location) -> str:
         single = ", with single brackets" if isinstance(given, list) else ""
         return f"must be a section; write its keys under [{header}]{single}"
     if kind == "string_pattern_mismatch":
+        if not given:
+            return _CURES["string_too_short"]
         return f"use only plain letters, digits and the like, with no spaces ({problem['ctx']['pattern']})"
     if cure := _CURES.get(kind) or _CURES.get(kind.split("_")[0]):
         return cure

@@ -8,6 +8,7 @@ from edge.errors import InputError
 from edge.files.text import FALLBACK_ENCODING, detect_encoding, printable
 
 _MOST_REPAIRS = 200
+_LONGEST_REPAIRED = 2000  # characters; the search for quotes is quadratic
 _STRING = r""""(?:[^"\\]|\\.)*"|'[^']*'"""
 _OPEN, _CLOSE = "\u201c\u201d\u201e\u00ab\u2018\u2019", "\u201c\u201d\u00bb\u2018\u2019"
 _PIECE = re.compile(rf"""{_STRING}|[{_OPEN}]([^{_CLOSE}"]*)[{_CLOSE}"]|"([^{_CLOSE}"]*)[{_CLOSE}]|#.*|.""")
@@ -49,6 +50,8 @@ def parse_toml(text: str, name: str) -> tuple[dict[str, Any], str]:
 
 
 def _without_comment(line: str) -> str:
+    if len(line) > _LONGEST_REPAIRED:
+        return line
     return "".join(piece[0] for piece in _PIECE.finditer(line) if piece[0][0] != "#")
 
 
@@ -59,6 +62,8 @@ def _repaired(line: str) -> str:
         inside = piece[1] if piece[1] is not None else piece[2]
         return f'"{inside}"' if inside is not None else _LOOKALIKES.get(piece[0], piece[0])
 
+    if len(line) > _LONGEST_REPAIRED:
+        return line
     return "" if line.startswith("```") else _PIECE.sub(plain, _without_comment(line))
 
 

@@ -37,6 +37,7 @@ _RANGE_MARK = re.compile(
     r" ?[\u2013\u2014~] ?| (?:-|to|bis) |(?<=[\dZ])/(?=\d{4}-)|(?<=:\d\d)-(?=\d\d?:\d\d$)"
 )
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?(?:e\+?\d\d?)?", re.I)
+_GROUPED_EPOCH = re.compile(r"(\d(?:[,. ]\d{3}){3,})(?:[.,]0)?")
 _EXCEL_EPOCH_DAYS = 25569
 _EARLIEST_S, _LATEST_S = 631_152_000, 4_102_444_800  # 1990 and 2100, for times that are bare numbers
 
@@ -151,6 +152,8 @@ def parse_stamp(text: str) -> Stamp | None:
         return _parse_number(text)
     if day := parse_day(text):
         return day, MIDNIGHT
+    if match := _GROUPED_EPOCH.fullmatch(text):
+        return _parse_number(re.sub(r"\D", "", match[1]))
     if match := _CLOCK_START.search(text):
         time = match[0].replace(match[1], ":00" + match[1]) if match[1] else match[0]
         day, clock = parse_day(text[: match.start()]), parse_clock(time)

@@ -8,7 +8,14 @@ from typing import Literal
 from edge.files.text import folded, words
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
-_SPELLED = {"kilo": "k", "mega": "M", "watt ?-?hours?": "Wh", "watts?": "W"}
+_SPELLINGS = (
+    (r"kilo[ _-]?(?=w)", "k"),
+    (r"mega[ _-]?(?=w)", "M"),
+    (r"watts?", "W"),
+    (r"(?<![^\W_])([km])[ _](?=wh?(?![^\W_]))", r"\1"),
+    (r"(?<![^\W\d_])([kmg]?w)[ _.*·-]?(?:h|hrs?|hours?|stunden?)(?![^\W_])", r"\1h"),
+    (r"wh/h\b", "W"),
+)
 _POWER = re.compile(r"(?<![^\W\d_])([kmg]?)w(h?)(?![^\W_])", re.I)
 _CAMEL_POWER = re.compile(r"(?<=[a-z]{2})([KM]?)[Ww](h?)(?![^\W_])(?<![a-z]w)")
 _OTHER = re.compile(r"(?:^|[(\[_ ])([kM]?(?:VAR?h?|[vV][aA]rh?)|k?V|Hz|%|°C|W/m.?2)(?:$|[)\]])|[(\[](A)[)\]]")
@@ -46,16 +53,23 @@ PER_KWH = Unit("per kWh", "price")
 PER_MWH = Unit("per MWh", "price", 1e-3)
 
 
+def _respelled(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text)
+    for spelling, short in _SPELLINGS:
+        text = re.sub(spelling, short, text, flags=re.I)
+    return text
+
+
 def find_unit(text: str) -> Unit | None:
     """The unit that a column name or a cell mentions."""
-    text = unicodedata.normalize("NFKC", text)
+    text = _respelled(text)
     if re.search(r"(/|per|pro)[ _]?[km]wh|(eur|usd|gbp|chf|ct|price)[ _][km]wh", text, re.I):
         return find_price_unit(text)
     if other := _OTHER.search(text):
         return Unit(other[1] or other[2], "other")
-    for spelled, short in _SPELLED.items():
-        text = re.sub(rf"{spelled}(?=watt|W|\b)", short, text, flags=re.I)
-    found = _POWER.findall(text) or _CAMEL_POWER.findall(text)
+    found = _POWER.findall(" ".join(re.findall(r"[(\[][^)\]]*", text))) or _POWER.findall(text)
+    # Beside another unit, a lone W is a phase or the west roof.
+    found = [match for match in found if any(match)] or found or _CAMEL_POWER.findall(text)
     if not found:
         return None
     prefix, hour = found[-1]
@@ -66,7 +80,7 @@ def find_unit(text: str) -> Unit | None:
 
 
 def find_price_unit(text: str) -> Unit | None:
-    text = unicodedata.normalize("NFKC", text)
+    text = _respelled(text)
     match = _PER_ENERGY.search(text)
     if match is None:
         return None
