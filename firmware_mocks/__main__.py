@@ -24,6 +24,8 @@ from firmware_mocks.replay import Replay
 from firmware_mocks.runner import Runner
 from firmware_mocks.sensors import Sensors
 from firmware_mocks.spec import SiteSpec, load_spec
+from firmware_mocks.sunspec import SunSpecSite
+from firmware_mocks.third_party import METERS, ThirdParty
 
 PASSWORD_VARIABLE = "MICROGRID_MOCKS_PASSWORD"
 
@@ -67,6 +69,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--frequency", type=int, choices=(50, 60), default=60, help="of the mains (60)")
     add("--outage", type=seconds, nargs=2, metavar=("AFTER", "FOR"), help="in simulated seconds from --start")
     add("--fault", type=_fault, action="append", default=[], metavar="UNIT:FAULT", help="like grid:frozen")
+    add = parser.add_argument_group("other makers' devices, in place of SCADA over MQTT").add_argument
+    add("--sunspec", type=_between(int, 1, 65535), metavar="PORT", help="serve Modbus TCP on loopback")
+    add("--sunspec-models", type=int, choices=(700, 100), default=700, help="the series of models (700)")
+    add("--sunspec-no-timer", action="store_true", help="leave the revert timers unimplemented")
+    add("--meter", choices=tuple(METERS), help="the grid meter's make")
+    add("--meter-period", type=_between(float, 1, 3600), default=1.0, metavar="SECONDS", help="(1)")
     add = parser.add_argument_group("time: simulated = start + (real - origin) * speed").add_argument
     add("--speed", type=_between(float, 0.01, 100_000), default=1.0, metavar="N", help="(1)")
     add("--start", type=_instant, metavar="TIME", help="(the origin)")
@@ -108,6 +116,16 @@ def _broker(options: argparse.Namespace, spec: SiteSpec) -> Broker:
     )
 
 
+def _third_party(options: argparse.Namespace, plant: Plant, clock: Clock) -> ThirdParty:
+    sunspec = None
+    if options.sunspec:
+        models, timers = options.sunspec_models, not options.sunspec_no_timer
+        sunspec = SunSpecSite(
+            plant, clock.now_s, models=models, timers=timers, frequency_hz=options.frequency
+        )
+    return ThirdParty(sunspec, options.sunspec or 0, options.meter, options.meter_period)
+
+
 def _runner(options: argparse.Namespace) -> Runner:
     spec, seed = load_spec(options.config), options.seed
     source = Replay.from_csv(options.data) if options.data else Campus(spec, seed, options.peak_load_kw)
@@ -126,7 +144,8 @@ def _runner(options: argparse.Namespace) -> Runner:
     if options.outage:
         outage_s = (clock.start_s + options.outage[0], clock.start_s + sum(options.outage))
     sensors = Sensors(plant, raw_count, options.frequency, seed)
-    return Runner(plant, sensors, clock, _broker(options, spec), outage_s=outage_s, qos=options.qos)
+    broker, others = _broker(options, spec), _third_party(options, plant, clock)
+    return Runner(plant, sensors, clock, broker, outage_s=outage_s, qos=options.qos, third_party=others)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -97,7 +97,11 @@ class Link:
         self._client.loop_stop()
 
     def publish(self, topic: str, payload: bytes | str, qos: int) -> None:
-        info = self._client.publish(self._prefix + topic, payload, qos)
+        self.publish_foreign(self._prefix + topic, payload, qos)
+
+    def publish_foreign(self, topic: str, payload: bytes | str, qos: int) -> None:
+        """On a whole topic, outside the site's prefix."""
+        info = self._client.publish(topic, payload, qos)
         if info.rc == MQTT_ERR_SUCCESS:
             self._last = info
         if info.rc == MQTT_ERR_SUCCESS or (qos and info.rc == MQTT_ERR_NO_CONN):

@@ -6,6 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 from firmware_mocks.clock import Clock
@@ -13,6 +14,7 @@ from firmware_mocks.faults import Payload
 from firmware_mocks.link import Broker, Link
 from firmware_mocks.plant import Plant
 from firmware_mocks.sensors import FRAME_S, Sensors
+from firmware_mocks.third_party import ThirdParty
 
 _MIN_SCADA_PERIOD_S = 0.1  # these two in real seconds, however fast simulated time runs
 _MIN_SENSOR_PERIOD_S = 1.0
@@ -40,12 +42,14 @@ class Runner:
         *,
         outage_s: tuple[float, float] | None = None,
         qos: int = 1,
+        third_party: ThirdParty | None = None,
     ) -> None:
         self.plant = plant
         self.link = Link(broker, plant.spec.id, self._heard)
         self._sensors = sensors
         self._clock = clock
         self._qos = qos
+        self._third_party = third_party or ThirdParty()
         self._switchings = deque(zip(outage_s, (False, True), strict=True) if outage_s else ())
         self._commands: deque[tuple[float, str, bytes]] = deque(maxlen=_MAX_WAITING_COMMANDS)
         self._frames_until_s = -math.inf
@@ -60,14 +64,19 @@ class Runner:
         speed = self._clock.speed
         sensor_period_s = max(1 / speed, _MIN_SENSOR_PERIOD_S)
         jobs = [
-            _Job(max(1 / speed, _MIN_SCADA_PERIOD_S), lambda: self._send(self.plant.scada())),
+            _Job(max(1 / speed, _MIN_SCADA_PERIOD_S), self._send_scada),
             _Job(sensor_period_s, lambda: self._send(self._sensors.readings())),
             _Job(FRAME_S / speed, self._stream_frames)
             if speed <= 1
             else _Job(sensor_period_s, self._sample_frames),
         ]
-        self.link.open()
-        try:
+        with ExitStack() as running:
+            if (sunspec := self._third_party.sunspec) and (server := self._third_party.server):
+                sunspec.show(self.plant.scada())
+                running.enter_context(server)
+                jobs.append(_Job(_MIN_SCADA_PERIOD_S, sunspec.drive))
+            self.link.open()
+            running.callback(self.link.close)
             started_s = time.monotonic()
             end_s = math.inf if duration_s is None else duration_s
             while not self._stopping.is_set() and (elapsed_s := time.monotonic() - started_s) < end_s:
@@ -79,11 +88,10 @@ class Runner:
                         job.due_s += job.period_s * (1 + (elapsed_s - job.due_s) // job.period_s)
                 wake_s = min(end_s, *(job.due_s for job in jobs))
                 self._stopping.wait(max(0.0, started_s + wake_s - time.monotonic()))
-        finally:
-            self.link.close()
 
     def _heard(self, topic: str, payload: bytes) -> None:
-        self._commands.append((self._clock.now_s(), topic, payload))
+        if self._third_party.hears(topic):
+            self._commands.append((self._clock.now_s(), topic, payload))
 
     def _catch_up(self) -> None:
         """Each command acts from the moment it came, not from the next tick."""
@@ -103,6 +111,12 @@ class Runner:
             self.plant.advance(at_s)
             self.plant.connected = connected
         self.plant.advance(to_s)
+
+    def _send_scada(self) -> None:
+        own, foreign = self._third_party.divert(self.plant.scada(), self.plant.now_s)
+        self._send(own)
+        for topic, payload in foreign:
+            self.link.publish_foreign(topic, _encode(payload), self._qos)
 
     def _send(self, messages: list[tuple[str, Payload]]) -> None:
         for topic, payload in messages:

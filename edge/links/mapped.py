@@ -91,12 +91,11 @@ class MappedReader:
     def __init__(self, device: MqttDevice, stale_after_s: float) -> None:
         self.device = device
         self._fields = device.mapping()
-        self._required = ("power_kw", "soc") if device.kind == "battery" else ("power_kw",)
+        self._required = device.required
         self._hold_s = max(stale_after_s, 2 * (device.slowest_report_s() or 0))
         self._parts: dict[tuple[str, str], _Part] = {}
         self._renewed: set[str] = set()  # the topics of power heard since the last reading
         self._first_s: float | None = None
-        self.topics = tuple(dict.fromkeys(topic for field in self._fields.values() for topic in field.topic))
 
     def take(
         self, topic: str, document: object, now_s: float, retained: bool

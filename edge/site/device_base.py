@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
-from edge.site.base import Identifier, Section
+from edge.site.base import Identifier, PowerKw, Section
 
 DeviceKind = Literal["grid", "pv", "battery", "sensor"]
 FieldName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$", max_length=64)]
@@ -34,9 +34,15 @@ class Device(Section):
     kind: DeviceKind
     invert: bool = False  # its measured power has the opposite sign to ours
     allow_no_timeout: bool = False  # command it although it would keep its last setpoint for ever
+    rated_kw: Annotated[PowerKw, Field(gt=0)] | None = None  # of one PV inverter among several
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        """The fields without which there is no reading."""
+        return ("power_kw", "soc") if self.kind == "battery" else ("power_kw",)
 
     def require(self, mapped: Collection[str], key: str) -> None:
-        for name in ("power_kw", "soc") if self.kind == "battery" else ("power_kw",):
+        for name in self.required:
             if name not in mapped:
                 raise ValueError(f"the {self.kind} device {self.id!r} needs {name}; add it to its {key}")
         for name in sorted({"ts", "time", "site", "device"}.intersection(mapped)):

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from edge.site.control import Control
     from edge.site.plant import Battery, Pv
 
-REPORT_MARGIN = 1.2  # a report is often a little late
+_REPORT_MARGIN = 1.2  # a report is often a little late
 
 
 class DeviceSections(Section):
@@ -35,6 +35,15 @@ class DeviceSections(Section):
             return device.setpoint is not None
         return device.control is not False and (device.setpoint is not None or not device.registers)
 
+    def pv_rating_kw(self, device: MqttDevice | ModbusDevice) -> float:
+        """Its part of the site's PV, and so of a limit. Those that state none share what is left."""
+        devices: tuple[MqttDevice | ModbusDevice, ...] = (*self.mqtt_device, *self.modbus_device)
+        ids = {each.id for each in devices if each.kind == "pv"}
+        stated = {each.id: each.rated_kw for each in devices if each.kind == "pv" and each.rated_kw}
+        if device.id in stated:
+            return stated[device.id]
+        return max(0.0, self.pv.rated_kw - sum(stated.values())) / (len(ids) - len(stated))
+
     @model_validator(mode="after")
     def _devices_belong(self) -> Self:
         devices: tuple[MqttDevice | ModbusDevice, ...] = (*self.mqtt_device, *self.modbus_device)
@@ -49,37 +58,47 @@ class DeviceSections(Section):
                 raise ValueError(
                     f"the battery device {device.id!r} needs the id of a [[battery]]: {', '.join(batteries)}"
                 )
-            if device.kind == "pv" and self.commands(device) and not self.pv.rated_kw:
-                raise ValueError(f"to limit the PV device {device.id!r}, give rated_kw in [pv]")
-        heard = {
-            topic
-            for device in self.mqtt_device
-            for field in device.mapping().values()
-            for topic in field.topic
-        }
+            if (
+                device.kind == "pv"
+                and self.commands(device)
+                and not (self.pv.rated_kw and self.pv_rating_kw(device))
+            ):
+                raise ValueError(
+                    f"to limit {device.id!r}, rated_kw in [pv] must include its rating; raise it"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _nothing_is_counted_twice(self) -> Self:
+        heard = {topic for device in self.mqtt_device for topic in device.topics()}
         for mapped in self.mqtt_device:
             if mapped.setpoint and mapped.setpoint.topic in heard:
                 raise ValueError(
-                    f"the setpoint of {mapped.id!r} would be read back as a measurement; give it its own topic"
+                    f"the setpoint of {mapped.id!r} is on a measurement's topic; give it its own"
                 )
+        first: dict[object, str] = {}
+        for device in self.modbus_device:
+            source = (device.where, device.model, device.instance, device.kind in ("pv", "battery"))
+            if not device.registers and device.kind != "sensor":
+                if source in first:
+                    raise ValueError(
+                        f"{first[source]!r} and {device.id!r} would both read the same power at "
+                        f"{device.where}; give each its own unit, model or instance"
+                    )
+                first[source] = device.id
         return self
 
     @model_validator(mode="after")
     def _devices_keep_up(self) -> Self:
         stale_after_s = self.control.stale_after_seconds
-        paces = [(device, device.poll_seconds, "lower its poll_seconds") for device in self.modbus_device]
-        for device, every_s, cure in (
-            *paces,
-            *(
-                (
-                    each,
-                    each.slowest_report_s() or 0,
-                    f"{each.to_speed_up()} and give its reports_every_seconds",
-                )
-                for each in self.mqtt_device
-            ),
-        ):
-            if device.kind != "sensor" and every_s * REPORT_MARGIN > stale_after_s:
+        devices: tuple[MqttDevice | ModbusDevice, ...] = (*self.mqtt_device, *self.modbus_device)
+        for device in devices:
+            if isinstance(device, ModbusDevice):
+                every_s, cure = device.poll_seconds, "lower its poll_seconds"
+            else:
+                every_s = device.slowest_report_s() or 0
+                cure = f"{device.to_speed_up()} and give its reports_every_seconds"
+            if device.kind != "sensor" and every_s * _REPORT_MARGIN > stale_after_s:
                 raise ValueError(
                     f"{device.id!r} may report only every {every_s:g} s, so with stale_after_seconds = "
                     f"{stale_after_s:g} control would keep dropping out; {cure}, or set stale_after_seconds "

@@ -1,5 +1,6 @@
 """The [[mqtt_device]] section: other people's MQTT topics, mapped onto our readings and setpoints."""
 
+import math
 import tomllib
 from functools import cache
 from importlib.resources import files
@@ -55,10 +56,11 @@ class MappedSetpoint(Output):
     payload: str = Field(default="$value", min_length=1, max_length=2000)
     decimals: int = Field(default=3, ge=0, le=9)
 
-    @property
-    def expires(self) -> bool:
-        names = Template(self.payload).get_identifiers()
-        return self.device_timeout_seconds is not None or any(name in names for name in _EXPIRY_PLACEHOLDERS)
+    def expires_within(self, valid_s: float) -> bool:
+        """Whether the device drops a setpoint by itself, at most that long after it was sent."""
+        if set(_EXPIRY_PLACEHOLDERS).intersection(Template(self.payload).get_identifiers()):
+            return True
+        return self.device_timeout_seconds is not None and self.device_timeout_seconds <= valid_s
 
     @field_validator("payload")
     @classmethod
@@ -101,6 +103,9 @@ class MqttDevice(Device):
             for name, field in ((template.fields if template else {}) | self.fields).items()
         }
 
+    def topics(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(topic for field in self.mapping().values() for topic in field.topic))
+
     def slowest_report_s(self) -> float | None:
         template = self._template()
         return self.reports_every_seconds or (template.reports_every_seconds if template else None)
@@ -129,6 +134,6 @@ class MqttDevice(Device):
                 raise ValueError(f"{name} has no topic; give the device one, or the field its own")
         if self.setpoint is not None:
             self.require_commandable()
-            if not (self.setpoint.expires or self.allow_no_timeout):
+            if not (self.setpoint.expires_within(math.inf) or self.allow_no_timeout):
                 raise self.no_timeout_error("or put $valid_until or $valid_seconds in its payload")
         return self

@@ -8,6 +8,7 @@ from edge.site.base import PowerKw, Section
 from edge.site.device_base import Device, FieldName, Output, Scaled, Seconds
 
 RegisterType = Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
+PowerModel = Literal[101, 102, 103, 111, 112, 113, 201, 202, 203, 204, 211, 212, 213, 214, 701, 802]
 WordOrder = Literal["high_first", "low_first"]
 Address = Annotated[int, Field(ge=0, le=65535)]  # as on the wire, counted from 0
 Word = Annotated[int, Field(ge=0, le=65535)]
@@ -53,6 +54,7 @@ class Switch(Section):
 
 class RegisterSetpoint(_Number, Output):
     enable: tuple[Switch, ...] = Field(default=(), max_length=8)
+    read_back: bool = True  # false for registers that can only be written
     heartbeat_address: Address | None = None  # fed a counter, in place of rewriting a steady setpoint
 
 
@@ -63,8 +65,8 @@ class ModbusDevice(Device):
     poll_seconds: float = Field(default=1, ge=0.05, le=3600)
     timeout_seconds: float = Field(default=2, ge=0.05, le=30)
     # SunSpec, which is what a device without `registers` speaks:
-    base_address: Address | None = None
-    model: int | None = None  # the one that measures this device's power
+    base_address: int | None = Field(default=None, ge=0, le=65532)
+    model: PowerModel | None = None  # the one that measures this device's power
     instance: int = Field(default=1, ge=1, le=16)  # among several of that model
     control: bool | None = None  # unset: on for a battery, and for PV that is curtailable
     # A plain register map:

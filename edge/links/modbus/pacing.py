@@ -1,0 +1,21 @@
+"""Fewer changes of a setpoint, for a device that keeps it in flash."""
+
+import math
+
+
+class Pacer:
+    """Never gives more power than was asked for: a step towards zero is taken at once, any other waits."""
+
+    def __init__(self, step_kw: float, gap_s: float) -> None:
+        self._step_kw, self._gap_s = step_kw, gap_s
+        self._held_kw = 0.0
+        self._raised_s = -math.inf
+
+    def pace(self, wanted_kw: float, now_s: float) -> float:
+        if self._step_kw:
+            wanted_kw = math.trunc(round(wanted_kw / self._step_kw, 6)) * self._step_kw
+        allowed_kw = min(max(wanted_kw, min(0.0, self._held_kw)), max(0.0, self._held_kw))
+        if allowed_kw != wanted_kw and now_s - self._raised_s >= self._gap_s:
+            allowed_kw, self._raised_s = wanted_kw, now_s
+        self._held_kw = allowed_kw
+        return allowed_kw

@@ -1,0 +1,1 @@
+"""SunSpec over Modbus: the models we use, finding them on a device, reading and commanding."""
