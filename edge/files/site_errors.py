@@ -126,8 +126,9 @@ def _unknown(location: Location) -> tuple[str, str]:
     own = [keys for size in (0, 1) for section, keys in sections if section == path[: len(path) - size]]
     names = own[0] if own else []
     homes = [section for section, keys in sections if key in keys]
-    near = get_close_matches(key.lower()[:80], names, n=1, cutoff=0.85 if homes else 0.6)
-    near = near or [name for name in names if not homes and len(key) > 2 and key.lower() in name][:1]
+    longer = [name for name in names if not homes and len(key) > 2 and key.lower() in name]
+    cutoff = 0 if longer else 0.85 if homes else 0.6
+    near = get_close_matches(key.lower()[:80], longer or names, n=1, cutoff=cutoff)
     if near:
         return f'unknown key; did you mean "{near[0]}"?', near[0]
     if homes:

@@ -68,7 +68,11 @@ def test_valid_text_is_left_alone(load):
             'line 13: battery[2].capacity_kw: unknown key; did you mean "capacity_kwh"?',
         ),
         ("[grid]", "[gird]", 'line 4: gird: unknown key; did you mean "grid"?'),
-        ("[grid]", "[grid]\nrated_kw = 5", "line 5: grid.rated_kw: unknown key here; it belongs under [pv]"),
+        (
+            "[grid]",
+            "[grid]\ncurtailable = true",
+            "line 5: grid.curtailable: unknown key here; it belongs under [pv]",
+        ),
         ("max_charge_kw = 6\n", "", "line 11: battery[2].max_charge_kw: this key is missing"),
         ("price = 0.2", "price = 0,2", "line 19: price: write numbers with a decimal point"),
         ("price = 0.2", 'price = "cheap"', "line 19: tariff.energy[1].price: must be a number"),
