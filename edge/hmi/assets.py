@@ -1,9 +1,31 @@
 """The page's files. uPlot is npm's release, unchanged: no PyPI package carries it as a public interface."""
 
+import hashlib
+from dataclasses import dataclass
 from pathlib import Path
 
-STATIC = Path(__file__).with_name("static")
-_UPLOT = STATIC / "vendor" / "uplot-1.6.32"
+_STATIC = Path(__file__).with_name("static")
+_UPLOT = _STATIC / "vendor" / "uplot-1.6.32"
+_MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+
+
+@dataclass(frozen=True, slots=True)
+class StaticFile:
+    body: bytes
+    media_type: str
+    etag: str
+
+
+def page_files() -> dict[str, StaticFile]:
+    """By URL path. They are held in memory, so no request ever names a file on disk."""
+    files = {}
+    for path in _STATIC.rglob("*"):
+        if path.suffix in _MEDIA_TYPES:
+            body, name = path.read_bytes(), path.relative_to(_STATIC).as_posix()
+            etag = f'"{hashlib.sha256(body).hexdigest()[:16]}"'
+            url = "/" if name == "index.html" else f"/static/{name}"
+            files[url] = StaticFile(body, _MEDIA_TYPES[path.suffix], etag)
+    return files
 
 
 def uplot_js() -> str:

@@ -1,0 +1,146 @@
+"""Who may read and who may command.
+
+The token travels in a header that a script must set, never in a cookie, so a browser cannot be
+tricked into sending it. The checks on Host and Origin also guard the reads that need no token.
+"""
+
+import asyncio
+import hashlib
+import hmac
+import logging
+import time
+from collections import deque
+from enum import StrEnum
+from urllib.parse import urlsplit
+
+from aiohttp import web
+
+from edge.errors import InputError
+from edge.hmi.refusal import RefusalError
+from edge.hmi.source import Source
+from edge.hmi.throttle import Throttle
+from edge.site.web import Web, is_loopback
+
+WRONG_TOKENS_A_MINUTE = 10
+REREAD_AFTER_S = 5.0
+_PROXY_HEADERS = ("Forwarded", "X-Forwarded-For", "X-Real-IP")
+
+_log = logging.getLogger(__name__)
+
+
+class Role(StrEnum):
+    GUEST = "guest"
+    READER = "reader"
+    OPERATOR = "operator"
+
+
+def _digest(token: str) -> bytes:
+    return hashlib.sha256(token.encode(errors="replace")).digest()
+
+
+def _host_name(authority: str) -> str:
+    try:
+        return urlsplit(f"//{authority}").hostname or ""
+    except ValueError:
+        return ""
+
+
+class Gate:
+    """The address and its names are fixed at the start; tokens follow the site file and their own files."""
+
+    def __init__(self, source: Source, settings: Web, fallback_token: str | None) -> None:
+        self._source, self._settings, self._fallback_token = source, settings, fallback_token
+        self._digests: dict[Role, bytes] = {}
+        self._read_at_s = 0.0
+        self._failure = ""
+        self._guesses = Throttle(WRONG_TOKENS_A_MINUTE / 60, WRONG_TOKENS_A_MINUTE)
+        self._known_wrong: deque[bytes] = deque(maxlen=64)
+
+    @property
+    def takes_commands(self) -> bool:
+        return Role.OPERATOR in self._digests
+
+    async def load_tokens(self) -> None:
+        """Raises InputError if one that is named cannot be read."""
+        self._read_at_s = time.monotonic()
+        settings = self._source.live().site.web
+
+        def read() -> dict[Role, bytes]:
+            tokens = {
+                Role.OPERATOR: settings.secret("token") or self._fallback_token,
+                Role.READER: settings.secret("read_token"),
+            }
+            return {role: _digest(token) for role, token in tokens.items() if token}
+
+        on_disk = settings.token_file or settings.read_token_file
+        self._digests = await asyncio.to_thread(read) if on_disk else read()
+        if self._digests.get(Role.READER) == self._digests.get(Role.OPERATOR, b""):
+            raise InputError("[web] read_token is the same as token, so it could command; make it differ")
+
+    def check_host(self, request: web.Request) -> None:
+        """Against DNS rebinding. On other addresses any name will do, as every read needs the token."""
+        name = _host_name(request.headers.get("Host", "localhost"))
+        known = is_loopback(name) or name in self._settings.allowed_hosts
+        if is_loopback(self._settings.host) and not known:
+            raise RefusalError(
+                403, "unknown_host", "open the page as localhost, or add this name to [web] allowed_hosts"
+            )
+
+    def check_origin(self, request: web.Request) -> None:
+        origin = request.headers.get("Origin")
+        if origin is None:
+            own = request.headers.get("Sec-Fetch-Site", "none") in ("none", "same-origin")
+            own = own or request.headers.get("Sec-Fetch-Dest") == "document"  # a link that was followed
+        else:
+            authority = origin.partition("://")[2].lower()
+            own = authority == request.host.lower() or _host_name(authority) in self._settings.allowed_hosts
+        if not own:
+            raise RefusalError(403, "other_origin", "requests from other sites' pages are refused")
+
+    def reading_needs_token(self, request: web.Request) -> bool:
+        return self._settings.is_exposed or any(name in request.headers for name in _PROXY_HEADERS)
+
+    async def role(self, request: web.Request) -> Role:
+        """A wrong token is refused even where none is needed."""
+        await self._refresh_tokens()
+        scheme, _, token = request.headers.get("Authorization", "").partition(" ")
+        if scheme.lower() != "bearer":
+            return Role.GUEST
+        address, digest = request.remote or "", _digest(token.strip())
+        if not self._guesses.allows(address):
+            raise RefusalError(429, "too_many_tokens", "too many wrong tokens; wait a minute")
+        for role, known in self._digests.items():
+            if hmac.compare_digest(digest, known):
+                return role
+        # A scraper that repeats an old token is not guessing, and must not lock the operator out.
+        if digest not in self._known_wrong:
+            self._known_wrong.append(digest)
+            self._guesses.take(address)
+        raise RefusalError(401, "wrong_token", "that token is not this site's")
+
+    async def admit_reader(self, request: web.Request) -> None:
+        if await self.role(request) is Role.GUEST and self.reading_needs_token(request):
+            raise RefusalError(401, "token_needed", "send the token as `Authorization: Bearer <token>`")
+
+    async def admit_operator(self, request: web.Request) -> None:
+        role = await self.role(request)
+        if not self.takes_commands:
+            raise RefusalError(
+                403, "commands_off", "commands are off until [web] has a token; add token_file or token_env"
+            )
+        if role is Role.GUEST:
+            raise RefusalError(401, "token_needed", "send the token as `Authorization: Bearer <token>`")
+        if role is Role.READER:
+            raise RefusalError(403, "read_only", "this token only reads; commands need [web] token")
+
+    async def _refresh_tokens(self) -> None:
+        if time.monotonic() - self._read_at_s < REREAD_AFTER_S:
+            return
+        try:
+            await self.load_tokens()
+            self._failure = ""
+        except InputError as error:
+            self._digests = {}  # deleting the file revokes the token
+            if str(error) != self._failure:
+                _log.error("%s", error)
+            self._failure = str(error)

@@ -1,0 +1,21 @@
+"""Numbers as the API gives them: rounded, and null where unknown."""
+
+import json
+import math
+from typing import Any, TypeAlias
+
+from edge.timebase.series import Floats
+
+Document: TypeAlias = dict[str, Any]
+
+
+def number(value: float | None, digits: int = 3) -> float | None:
+    return None if value is None or not math.isfinite(value) else round(float(value), digits) + 0.0
+
+
+def numbers(values: Floats, digits: int = 3) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in (values.round(digits) + 0.0).tolist()]
+
+
+def encode(document: Document) -> bytes:
+    return json.dumps(document, separators=(",", ":"), allow_nan=False).encode()
