@@ -11,21 +11,23 @@ from typing import Any
 import numpy as np
 
 from edge.control.clock import ClockWatch
-from edge.control.curtailment import pv_limit, pv_limit_while_idle
-from edge.control.decision import Decision, Mode, Setpoint
-from edge.control.envelope import Envelope
+from edge.control.curtailment import NO_LIMIT, pv_limit, pv_limit_while_idle
+from edge.control.decision import Decision, Mode, PvLimit, Setpoint
+from edge.control.envelope import OWN_LIMIT, Envelope, Range, clamp
 from edge.control.inputs import Inputs
 from edge.control.intent import Intent, Intents
 from edge.control.island import LoadShedder
 from edge.control.meter import MeterLedger
-from edge.control.operator import Command, Overrides
+from edge.control.operator import Command, CommandError, Overrides
+from edge.control.probe import with_probes
+from edge.control.state import STATE_FORMAT, State, is_followable
 from edge.control.timetable import Timetable
 from edge.scheduling.plan import Plan, PlanRequest
 from edge.site.model import Site
 from edge.tariff.prices import Tariff
 from edge.telemetry.snapshot import Snapshot
 
-STATE_FORMAT = 1
+_ABANDONED_AFTER = 30  # exposures, and at least two deadlines: a driver has lost the request
 WRONG_CLOCK = (
     "the clock is earlier than a time already seen, so no schedule is run; check time synchronisation"
 )
@@ -34,7 +36,7 @@ WRONG_CLOCK = (
 class Controller:
     def __init__(self, site: Site, tariff: Tariff) -> None:
         self.site = site
-        self.meter = MeterLedger(tariff, site.control.exposure_seconds)
+        self.meter = MeterLedger(tariff, site.control.exposure_seconds, 2 * site.control.settle_seconds)
         self.timetable = Timetable(site)
         self.overrides = Overrides()
         self.clock_credible = True
@@ -42,9 +44,11 @@ class Controller:
         self._intents = Intents(site, self._inputs, self.meter)
         self._envelope = Envelope(site)
         self._shedder = LoadShedder(site)
-        self._clock = ClockWatch()
+        self._clock = ClockWatch(site.control.exposure_seconds)
         self._pending: PlanRequest | None = None
+        self._first_able_s: float | None = None
         self._islanded_at_s = -math.inf
+        self._maybe_islanded = False  # it was before a restart, and the grid meter has not spoken since
         self._pv_limit_kw: float | None = None
 
     @property
@@ -58,27 +62,51 @@ class Controller:
 
     def command(self, command: Command, now_s: float) -> str:
         """Says what the command did, or raises CommandError."""
+        if command.action == "manual" and not self._inputs.snapshot.connected:
+            raise CommandError("the site is islanded, so the load sets the batteries' power")
         outcome = self.overrides.apply(self.site, command, now_s)
+        if command.action == "resume":
+            for watch in self._inputs.watches:
+                watch.retry()
         self.timetable.outdate()
         return outcome
 
     def observe(self, snapshot: Snapshot) -> None:
+        self.overrides.expire(snapshot.now_s, self._inputs.snapshot.now_s)
+        if self._inputs.take(snapshot):
+            self.timetable.outdate()
+        snapshot, control = self._inputs.snapshot, self.site.control
         now_s, latest_s = snapshot.now_s, self._clock.latest_s
         self.clock_credible = self._clock.is_credible(now_s)
         if self._clock.latest_s < latest_s:
             self.meter.forget_after(now_s)
         if self.clock_credible:
-            self.meter.record(now_s, snapshot.grid_kw)
-        self.overrides.expire(now_s)
-        if self._inputs.take(snapshot):
-            self.timetable.outdate()
+            self.meter.record(now_s, snapshot.grid_kw if snapshot.connected else 0.0)
+        if not snapshot.connected:
+            self._islanded_at_s = now_s
+        self._maybe_islanded &= snapshot.connected and snapshot.grid_kw is None
+        patience_s = max(_ABANDONED_AFTER * control.exposure_seconds, 2 * control.solver_deadline_seconds)
+        if self._pending and abs(now_s - self._pending.now_s) > patience_s:
+            self.plan_failed("the planner never answered")
+
+    def _can_plan(self) -> bool:
+        inputs, now_s = self._inputs, self._inputs.snapshot.now_s
+        if not (inputs.snapshot.connected and self.clock_credible and any(inputs.states)):
+            return False
+        if inputs.site_faults() or self._pending:
+            return False
+        if self._first_able_s is None:
+            self._first_able_s = now_s
+        # At a start, a battery whose first reading comes a moment later must not miss the day's plan.
+        return (
+            all(inputs.states) or not 0 <= now_s - self._first_able_s < self.site.control.stale_after_seconds
+        )
 
     def plan_request(self) -> PlanRequest | None:
         """The stage that is due, if any. Until it is answered, no other is asked for."""
         inputs, snapshot = self._inputs, self._inputs.snapshot
         now_s = snapshot.now_s
-        able = snapshot.connected and self.clock_credible and any(inputs.states) and not inputs.site_faults()
-        due = self.timetable.take_due(now_s) if able and self._pending is None else None
+        due = self.timetable.take_due(now_s) if self._can_plan() else None
         if due is None:
             return None
         stage, start_s = due
@@ -122,36 +150,48 @@ class Controller:
     def decide(self) -> Decision:
         """The setpoints for the snapshot last observed."""
         inputs, snapshot = self._inputs, self._inputs.snapshot
-        now_s = snapshot.now_s
+        now_s, connected = snapshot.now_s, snapshot.connected
         site_faults, battery_faults = inputs.site_faults(), inputs.battery_faults()
         causes = [*site_faults, *battery_faults.values()]
-        if snapshot.connected:
-            self._shedder.connected(now_s)
-        else:
+        # Loads are shed for the critical ones' sake whatever the batteries are told, even in a pause.
+        supply = None if connected else inputs.supply()
+        if not connected:
             causes.append("the grid is disconnected")
-            self._islanded_at_s = now_s
-            if any(inputs.states) and not self.overrides.paused:
-                self._shedder.islanded(now_s, inputs.supply(), snapshot.loads_kw)
+            if supply:
+                self._shedder.islanded(now_s, supply, snapshot.loads_kw)
+        elif not self._maybe_islanded:
+            self._shedder.connected(now_s, self._handed_back())
         if self.overrides.paused:
             decision = self._disabled(Mode.PAUSED, "paused by an operator", {})
         elif site_faults or not any(inputs.states):
             decision = self._disabled(Mode.DISABLED, "; ".join(site_faults), battery_faults)
         else:
-            intent = self._grid_intent(causes) if snapshot.connected else self._intents.islanded()
+            intent = self._grid_intent(causes) if connected else self._intents.islanded()
             decision = self._enabled(intent, battery_faults)
-        inputs.commanded([0.0 if self.shadow else setpoint.power_kw for setpoint in decision.setpoints])
-        self._pv_limit_kw = decision.pv_limit.limit_kw if decision.pv_limit and not self.shadow else None
+        shadow, setpoints = self.shadow, decision.setpoints
+        if battery_faults and connected and not (site_faults or self.overrides.paused or shadow):
+            setpoints = with_probes(setpoints, inputs, self._envelope, self.reserves_soc)
+        self._pv_limit_kw = decision.pv_limit.limit_kw if decision.pv_limit and not shadow else None
+        sent_kw = [setpoint.power_kw if setpoint.enable and not shadow else None for setpoint in setpoints]
+        inputs.commanded(sent_kw, self._pv_limit_kw)
         return replace(
-            decision, causes=tuple(causes), loads=self._shedder.commands(now_s), shadow=self.shadow
+            decision,
+            setpoints=setpoints,
+            causes=tuple(causes),
+            loads=self._shedder.commands(now_s),
+            autonomy_hours=supply.autonomy_hours if supply else None,
+            shadow=shadow,
         )
 
+    def _handed_back(self) -> float:
+        """How far the return from an island has come, from 0 to 1."""
+        since_s, return_s = self._inputs.snapshot.now_s - self._islanded_at_s, self.site.island.return_seconds
+        return since_s / return_s if 0 <= since_s < return_s else 1.0
+
     def _disabled(self, mode: Mode, reason: str, battery_faults: dict[str, str]) -> Decision:
-        units, snapshot = self.site.battery, self._inputs.snapshot
+        units = self.site.battery
         setpoints = tuple(Setpoint(unit.id, 0.0, False, reason or battery_faults[unit.id]) for unit in units)
-        # Without a grid meter, no load can be counted on to take the PV.
-        load_kw = 0.0 if snapshot.grid_kw is None else self._inputs.load.value_kw
-        limit = pv_limit_while_idle(self._envelope, len(units), load_kw) if self.site.pv.curtailable else None
-        return Decision(snapshot.now_s, mode, setpoints, pv_limit=limit)
+        return Decision(self._inputs.snapshot.now_s, mode, setpoints, pv_limit=self._pv_limit(None, []))
 
     def _grid_intent(self, causes: list[str]) -> Intent:
         """The highest rung of the ladder that holds; adds to `causes` why it is not the top one."""
@@ -163,69 +203,89 @@ class Controller:
         elif not failures and not (in_force and in_force.fresh):
             causes.append("the plan is out of date" if in_force else "there is no plan yet")
         reserves_soc, manual = self.reserves_soc, self.overrides.manual
-        intent = (
-            self._intents.following(in_force, reserves_soc) if in_force else self._intents.safe(reserves_soc)
-        )
+        if in_force:
+            intent = self._intents.following(in_force, reserves_soc)
+        else:
+            intent = self._intents.safe(reserves_soc, knows_time=self.clock_credible)
         if manual:
-            manual_kw = {
-                n: manual[unit.id].power_kw for n, unit in enumerate(self.site.battery) if unit.id in manual
-            }
+            asked_kw = [manual[unit.id].power_kw if unit.id in manual else 0.0 for unit in self.site.battery]
+            able_kw = clamp(asked_kw, self._inputs.ranges(self._envelope.soc_bands(reserves_soc)))
+            manual_kw = {n: able_kw[n] for n, unit in enumerate(self.site.battery) if unit.id in manual}
             intent = replace(intent, manual_kw=manual_kw)
-        if 0 <= now_s - self._islanded_at_s < self.site.island.return_seconds:
-            intent = replace(
-                intent, handed_back=(now_s - self._islanded_at_s) / self.site.island.return_seconds
-            )
+        if (handed_back := self._handed_back()) < 1:
+            intent = replace(intent, handed_back=handed_back, island_ranges=self._intents.islanded().ranges)
         return intent
 
     def _enabled(self, intent: Intent, battery_faults: dict[str, str]) -> Decision:
-        site, inputs, snapshot = self.site, self._inputs, self._inputs.snapshot
+        inputs, snapshot = self._inputs, self._inputs.snapshot
         net_kw, pv_kw, connected = inputs.net.value_kw, snapshot.pv_kw or 0.0, snapshot.connected
-        ranges = self._envelope.ranges(
-            inputs.states, self.reserves_soc if connected else [0.0] * len(site.battery)
-        )
+        keeps_reserve = connected and intent.handed_back == 1
+        ranges = inputs.ranges(self._envelope.soc_bands(self.reserves_soc if keeps_reserve else None))
         wanted_kw, reason = intent.powers_kw(net_kw)
         limited = self._envelope.apply(wanted_kw, ranges, net_kw + pv_kw, pv_kw, connected=connected)
-        suffix = f"; changed by {limited.by}" if limited.by else ""
         setpoints = []
-        for n, (unit, power_kw) in enumerate(zip(site.battery, limited.powers_kw, strict=True)):
+        for n, (unit, power_kw) in enumerate(zip(self.site.battery, limited.powers_kw, strict=True)):
             if unit.id in battery_faults:
                 setpoints.append(Setpoint(unit.id, 0.0, False, battery_faults[unit.id]))
-            else:
-                why = "manual setpoint" if n in intent.manual_kw else reason
-                setpoints.append(Setpoint(unit.id, power_kw + 0.0, True, why + suffix))
-        limit = None
-        if site.pv.curtailable:
-            limit = pv_limit(
-                self._envelope, intent, ranges, inputs.load.value_kw, max(site.pv.rated_kw, pv_kw)
+                continue
+            why, by = reason, limited.by
+            if n in intent.manual_kw:
+                cut = abs(power_kw - self.overrides.manual[unit.id].power_kw) > 1e-3
+                why, by = "manual setpoint", (by or OWN_LIMIT) if cut else None
+            setpoints.append(
+                Setpoint(unit.id, power_kw + 0.0, True, f"{why}; changed by {by}" if by else why)
             )
+        total_kw = sum(limited.powers_kw)
+        # Only a level that is being held is a target; otherwise grid power is whatever the load makes it.
+        holds = intent.rule.holds_grid(net_kw) and abs(intent.rule.total_kw(net_kw)[0] - total_kw) < 1e-3
         return Decision(
             snapshot.now_s,
             Mode.MANUAL if intent.manual_kw else intent.mode,
             tuple(setpoints),
-            grid_target_kw=net_kw - sum(limited.powers_kw) if connected else None,
-            pv_limit=limit,
-            autonomy_hours=None if connected else inputs.supply().autonomy_hours,
+            grid_target_kw=net_kw - total_kw if connected and holds else None,
+            pv_limit=self._pv_limit(intent, ranges),
         )
+
+    def _pv_limit(self, intent: Intent | None, ranges: list[Range]) -> PvLimit | None:
+        site, inputs, snapshot = self.site, self._inputs, self._inputs.snapshot
+        if not site.pv.curtailable:
+            return None
+        if self._maybe_islanded or not snapshot.connected:
+            # A limit made on a guess would starve the island, whose frequency holds PV back anyway.
+            if intent is None or snapshot.pv_kw is None or not all(inputs.states):
+                return NO_LIMIT
+            load_kw = inputs.load.value_kw
+        else:  # without both meters, no load can be counted on to take the PV
+            load_kw = 0.0 if snapshot.grid_kw is None or snapshot.pv_kw is None else inputs.load.value_kw
+        if intent is None:
+            return pv_limit_while_idle(self._envelope, len(site.battery), load_kw)
+        return pv_limit(self._envelope, intent, ranges, load_kw, max(site.pv.rated_kw, snapshot.pv_kw or 0.0))
 
     def to_json(self) -> dict[str, Any]:
         """What must outlast a restart, apart from `timetable.plans()`."""
+        reckonings = zip(self.site.battery, self._inputs.reckonings, strict=True)
         return {
             "format": STATE_FORMAT,
             "meter": self.meter.to_json(),
             "overrides": self.overrides.model_dump(),
             "latest_s": self._clock.latest_s,
+            "clock_jumps_s": list(self._clock.jumps_s),
+            "islanded": self._maybe_islanded or not self._inputs.snapshot.connected,
+            "shed": self._shedder.to_json(),
+            "reckoned_soc": {unit.id: [r.soc, r.asked, r.metered] for unit, r in reckonings if r.asked},
         }
 
     def restore(self, document: dict[str, Any], plans: list[Plan]) -> None:
-        """Raises ValueError for a state that cannot be read. Plans for other batteries are left out."""
-        if document.get("format") != STATE_FORMAT:
-            raise ValueError(f"a controller state of format {document.get('format')!r} cannot be read")
-        try:
-            self.overrides = Overrides.model_validate(document["overrides"])
-            self.meter.restore(document["meter"])
-            self._clock.latest_s = float(document["latest_s"])
-        except (KeyError, TypeError, AttributeError) as error:
-            raise ValueError(f"the stored controller state is damaged: {error}") from error
+        """Raises ValueError, and changes nothing, for an unreadable state. Unfit plans are left out."""
+        state = State.read(document)
+        self.overrides = state.overrides
+        self.meter.restore(state.meter.peaks_kw, state.meter.interval)
+        self._clock.latest_s, self._clock.jumps_s = state.latest_s, state.clock_jumps_s
+        self._maybe_islanded = state.islanded
+        self._shedder.restore(state.shed)
+        for unit, reckoning in zip(self.site.battery, self._inputs.reckonings, strict=True):
+            if unit.id in state.reckoned_soc:
+                reckoning.soc, reckoning.asked, reckoning.metered = state.reckoned_soc[unit.id]
         for plan in plans:
-            if len(plan.battery_kw) == len(self.site.battery):
+            if is_followable(plan, len(self.site.battery)):
                 self.timetable.accept(plan)

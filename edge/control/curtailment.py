@@ -6,15 +6,21 @@ from edge.control.decision import Mode, PvLimit
 from edge.control.envelope import Envelope, Range, clamp
 from edge.control.intent import Intent
 
+NO_LIMIT = PvLimit(None, "no limit")
+
 
 def pv_limit(
     envelope: Envelope, intent: Intent, ranges: list[Range], load_kw: float, full_sun_kw: float
 ) -> PvLimit:
     """The batteries come first: PV may make whatever they would take if the sun gave all it can."""
     powers_kw = clamp(intent.powers_kw(load_kw - full_sun_kw)[0], ranges)
+    connected = intent.mode is not Mode.ISLANDED
+    # A line may keep a battery from taking all that it could.
+    through_lines_kw = envelope.apply(powers_kw, ranges, load_kw, full_sun_kw, connected=False).powers_kw
+    powers_kw = [max(pair) for pair in zip(powers_kw, through_lines_kw, strict=True)]
     limits = [(envelope.most_pv_kw(powers_kw, load_kw), "the export or line limit")]
     usable_kw = max(0.0, load_kw - sum(powers_kw))
-    if intent.mode is Mode.ISLANDED:
+    if not connected:
         limits.append((usable_kw, "what the island can use"))
     elif intent.in_force:
         plan, step = intent.in_force.plan, intent.in_force.step
@@ -32,4 +38,4 @@ def pv_limit_while_idle(envelope: Envelope, batteries: int, load_kw: float) -> P
 
 
 def _limit(limit_kw: float, why: str) -> PvLimit:
-    return PvLimit(None, "no limit") if math.isinf(limit_kw) else PvLimit(limit_kw, f"limited by {why}")
+    return NO_LIMIT if math.isinf(limit_kw) else PvLimit(limit_kw, f"limited by {why}")

@@ -19,6 +19,9 @@ class Rule:
     low_reason: str = ""
     high_reason: str = ""
 
+    def holds_grid(self, net_kw: float) -> bool:
+        return not self.low_kw + _SMALL_KW <= net_kw - self.battery_kw <= self.high_kw - _SMALL_KW
+
     def total_kw(self, net_kw: float) -> tuple[float, str]:
         grid_kw = net_kw - self.battery_kw
         if grid_kw > self.high_kw - _SMALL_KW:
@@ -79,6 +82,7 @@ def economic_rule(plan: Plan, step: int, cap: Cap) -> Rule:
     return Rule(battery_kw, reason, low_kw, high_kw, low_reason, high_reason)
 
 
-def safe_rule(cap: Cap) -> Rule:
+def safe_rule(cap: Cap, refill_kw: float = 0.0) -> Rule:
     """Needs no forecast, price or solver."""
-    return Rule(0.0, "idle", 0.0, cap.allowance_kw, "storing surplus PV", cap.reason)
+    reason = "refilling the reserve" if refill_kw > _SMALL_KW else "idle"
+    return Rule(-refill_kw, reason, 0.0, cap.allowance_kw, "storing surplus PV", cap.reason)

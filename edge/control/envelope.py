@@ -13,6 +13,7 @@ from edge.timebase.series import HOUR_S
 
 Range: TypeAlias = tuple[float, float]  # most charging (at most 0) and most discharging (at least 0), in kW
 IDLE: Range = (0.0, 0.0)
+OWN_LIMIT = "the battery's power or SOC limit"
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +26,9 @@ def power_limits_kw(unit: Battery, state: BatteryState) -> tuple[float, float]:
     """The most charging and discharging that both the site file and the battery itself allow."""
 
     def lesser(rated_kw: float, reported_kw: float | None) -> float:
-        return rated_kw if reported_kw is None else max(0.0, min(rated_kw, reported_kw))
+        if reported_kw is None:
+            return rated_kw
+        return min(rated_kw, reported_kw) if reported_kw > 0 else 0.0  # also for NaN
 
     return lesser(unit.max_charge_kw, state.max_charge_kw), lesser(
         unit.max_discharge_kw, state.max_discharge_kw
@@ -73,14 +76,11 @@ class Envelope:
         self._site = site
         self._feeders = limited_feeders(site)
 
-    def ranges(self, states: Sequence[BatteryState | None], reserves_soc: Sequence[float]) -> list[Range]:
-        hold_s = self._site.control.exposure_seconds
-        return [
-            power_range(unit, state, max(unit.soc_hard[0], reserve), unit.soc_hard[1], hold_s)
-            if state
-            else IDLE
-            for unit, state, reserve in zip(self._site.battery, states, reserves_soc, strict=True)
-        ]
+    def soc_bands(self, reserves_soc: Sequence[float] | None) -> list[tuple[float, float]]:
+        """The hard bands, above the reserves unless those may be used."""
+        units = self._site.battery
+        reserves = zip(units, reserves_soc or [0.0] * len(units), strict=True)
+        return [(max(unit.soc_hard[0], reserve), unit.soc_hard[1]) for unit, reserve in reserves]
 
     def apply(
         self,
@@ -93,7 +93,7 @@ class Envelope:
     ) -> Limited:
         """The battery's own limits always hold; line and grid limits hold as far as those allow."""
         powers_kw = clamp(wanted_kw, ranges)
-        by = "the battery's power or SOC limit" if _differ(powers_kw, wanted_kw) else None
+        by = OWN_LIMIT if _differ(powers_kw, wanted_kw) else None
         site, everyone = self._site, range(len(powers_kw))
         bounds: list[tuple[str, Sequence[int], float, float, bool]] = []
         for feeder in self._feeders:

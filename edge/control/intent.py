@@ -1,7 +1,7 @@
 """What the batteries should do on each rung of the ladder, before the envelope has its say."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from edge.control.decision import Mode
 from edge.control.dispatch import Cap, Rule, economic_rule, kilowatts, safe_rule, tracking_rule
@@ -11,7 +11,9 @@ from edge.control.meter import MeterLedger
 from edge.control.timetable import InForce
 from edge.site.model import Site
 
-_GUARD_JITTERS = 6  # aim this far under a cap, or noise would ratchet the month's peak upwards
+_GUARD_SETTLES = 2  # for which a load step can go unanswered
+_MOST_GUARD_SHARE = 0.02
+_REFILL_SHARE = 0.5  # of the charging power
 _SAME_PEAK_KW = 0.05
 
 
@@ -24,22 +26,31 @@ class Intent:
     in_force: InForce | None = None
     manual_kw: dict[int, float] = field(default_factory=dict)  # by position in the site file
     handed_back: float = 1.0  # after an island: the share of the way back to the rule
+    island_ranges: list[Range] = field(default_factory=list)  # which hold until then
 
     def powers_kw(self, net_kw: float) -> tuple[list[float], str]:
-        """For this net load. Operators' setpoints stand, and the other batteries make up for them."""
-        total_kw, reason = self.rule.total_kw(net_kw)
-        if self.handed_back < 1:
-            total_kw, reason = net_kw + (total_kw - net_kw) * self.handed_back, "returning to the grid"
-        manual_kw = self.manual_kw
+        """For this net load. Operators' setpoints stand, and count as part of it for the other batteries."""
+        manual_kw, rule = self.manual_kw, self.rule
+        if manual_kw:
+            rule = replace(rule, battery_kw=self._automatic_kw() + sum(manual_kw.values()))
+        total_kw, reason = rule.total_kw(net_kw)
         powers_kw = [
             manual_kw.get(n, power_kw) for n, power_kw in enumerate(clamp(self.planned_kw, self.ranges))
         ]
         automatic = [n for n in range(len(powers_kw)) if n not in manual_kw]
         powers_kw = move_total(powers_kw, self.ranges, total_kw - sum(manual_kw.values()), automatic)
+        if self.handed_back < 1:
+            total_kw, reason = net_kw + (sum(powers_kw) - net_kw) * self.handed_back, "returning to the grid"
+            automatic_kw = total_kw - sum(manual_kw.values())
+            powers_kw = move_total(powers_kw, self.island_ranges, automatic_kw, automatic)
         if abs(sum(powers_kw) - total_kw) > 0.01 * abs(total_kw) + 1e-3:
             reason += ", as far as the battery's power and SOC band allow"
         prefix = {Mode.LAST_PLAN: "last good plan: ", Mode.SAFE_RULE: "safe rule: "}.get(self.mode, "")
         return powers_kw, prefix + reason
+
+    def _automatic_kw(self) -> float:
+        planned_kw = (kw for n, kw in enumerate(self.planned_kw) if n not in self.manual_kw)
+        return sum(planned_kw) if self.rule.battery_kw else 0.0
 
 
 class Intents:
@@ -62,10 +73,19 @@ class Intents:
         mode = Mode.FRESH_PLAN if in_force.fresh else Mode.LAST_PLAN
         return Intent(mode, rule, plan.battery_kw[:, step].tolist(), self._inputs.ranges(bands), in_force)
 
-    def safe(self, reserves_soc: list[float]) -> Intent:
-        rule = safe_rule(self._cap(self._meter.usual_peak_kw(), "a recent monthly peak"))
-        ranges = self._inputs.ranges(self._soft_bands(reserves_soc))
-        return Intent(Mode.SAFE_RULE, rule, [0.0] * len(ranges), ranges)
+    def safe(self, reserves_soc: list[float], *, knows_time: bool) -> Intent:
+        units, inputs = self._site.battery, self._inputs
+        cap = self._cap(self._meter.usual_peak_kw(), "a recent monthly peak")
+        floors = [(0.0, max(unit.soc_hard[0], soc)) for unit, soc in zip(units, reserves_soc, strict=True)]
+        refills_kw = [
+            max(low_kw, -_REFILL_SHARE * unit.max_charge_kw)
+            for unit, (low_kw, _) in zip(units, inputs.ranges(floors), strict=True)
+        ]
+        # Refilling uses only import that is paid for already; with a wrong clock that is unknown.
+        free_kw = self._meter.paid_kw() if knows_time or not self._meter.has_peak_charges else 0.0
+        room_kw = min(self._cap(free_kw, "").allowance_kw, free_kw) - inputs.net.value_kw
+        rule = safe_rule(cap, max(0.0, min(-sum(refills_kw), room_kw)))
+        return Intent(Mode.SAFE_RULE, rule, refills_kw, inputs.ranges(self._soft_bands(reserves_soc)))
 
     def islanded(self) -> Intent:
         reason = "islanded: carrying the site"
@@ -83,6 +103,10 @@ class Intents:
         if cap_kw > site.grid.contracted_kw and not weighed:
             cap_kw, what = site.grid.contracted_kw, "the contracted power"
         interval_s = 60 * site.tariff.demand_interval_minutes
-        guard_kw = _GUARD_JITTERS * self._inputs.net.jitter_kw * site.control.settle_seconds / interval_s
+        # Aim under the cap by what a late load step can add, or steps would ratchet the month's peak up.
+        unanswered_s = _GUARD_SETTLES * site.control.settle_seconds
+        guard_kw = min(
+            self._inputs.net.largest_step_kw * unanswered_s / interval_s, _MOST_GUARD_SHARE * cap_kw
+        )
         allowance_kw = self._meter.allowance_kw(self._inputs.snapshot.now_s, cap_kw - guard_kw)
         return Cap(allowance_kw, f"holding import at {kilowatts(cap_kw)}, {what}")

@@ -37,6 +37,7 @@ class LoadShedder:
     def __init__(self, site: Site) -> None:
         self._settings = site.island
         self._settle_s = site.control.exposure_seconds
+        self._gap_s = max(site.island.switch_gap_seconds, 2 * site.control.settle_seconds)
         self._critical = {sensor.id for sensor in site.sensor if sensor.load_class == "critical"}
         self._priority = {sensor.id: sensor.priority for sensor in site.sensor}
         self._margin_kwh = RESTORE_ENERGY_MARGIN * sum(unit.capacity_kwh for unit in site.battery)
@@ -44,8 +45,10 @@ class LoadShedder:
         self._shed: dict[str, _Shed] = {}
         self._restored: dict[str, tuple[float, str]] = {}
         self._switched_s = -math.inf
+        self._shed_at_return = 0
 
     def islanded(self, now_s: float, supply: Supply, loads_kw: Mapping[str, float]) -> None:
+        self._shed_at_return = 0
         self._critical_kw |= {name: max(loads_kw[name], 0.0) for name in self._critical & loads_kw.keys()}
         kept_kwh = sum(self._critical_kw.values()) * self._settings.critical_hours
         # A load that was shed a moment ago may still show on the meters.
@@ -65,13 +68,11 @@ class LoadShedder:
             if net_kw + power_kw <= room_kw:
                 self._restore(now_s, name, "there is enough energy and power again")
 
-    def connected(self, now_s: float) -> None:
-        """Bring loads back in turn, spread over the return, so that they do not all start at once."""
-        while self._shed and not 0 <= now_s - self._switched_s < self._return_gap_s():
+    def connected(self, now_s: float, handed_back: float) -> None:
+        """Bring loads back in turn as the return goes from 0 to 1, so that they do not all start at once."""
+        self._shed_at_return = max(self._shed_at_return, len(self._shed))
+        while len(self._shed) > self._shed_at_return * (1 - handed_back):
             self._restore(now_s, max(self._shed, key=self._rank), "the grid is back")
-
-    def _return_gap_s(self) -> float:
-        return self._settings.return_seconds / (len(self._shed) + len(self._restored))
 
     def _rank(self, name: str) -> int:
         return self._priority.get(name, 0)
@@ -89,7 +90,7 @@ class LoadShedder:
             excess_kw -= loads_kw[name]
 
     def _next_to_restore(self, now_s: float, min_off_s: float) -> str | None:
-        if 0 <= now_s - self._switched_s < self._settings.switch_gap_seconds:
+        if 0 <= now_s - self._switched_s < self._gap_s:
             return None
         rested = [name for name, shed in self._shed.items() if not 0 <= now_s - shed.at_s < min_off_s]
         return max(rested, key=lambda name: (self._rank(name), -self._shed[name].power_kw), default=None)
@@ -98,6 +99,12 @@ class LoadShedder:
         del self._shed[name]
         self._restored[name] = (now_s, reason)
         self._switched_s = now_s
+
+    def to_json(self) -> dict[str, list[float | str]]:
+        return {name: [shed.at_s, shed.power_kw, shed.reason] for name, shed in self._shed.items()}
+
+    def restore(self, shed: Mapping[str, tuple[float, float, str]]) -> None:
+        self._shed = {name: _Shed(*entry) for name, entry in shed.items() if name not in self._critical}
 
     def commands(self, now_s: float) -> tuple[LoadCommand, ...]:
         recent = self._restored.items()

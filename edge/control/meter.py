@@ -14,9 +14,10 @@ SHORTEST_CATCH_UP_S = 20.0  # a correction is spread over at least this long, so
 
 
 class MeterLedger:
-    def __init__(self, tariff: Tariff, longest_gap_s: float) -> None:
+    def __init__(self, tariff: Tariff, longest_gap_s: float, lag_s: float = 0.0) -> None:
         self._tariff = tariff
         self._longest_gap_s = longest_gap_s
+        self._catch_up_s = max(SHORTEST_CATCH_UP_S, lag_s)
         self.peaks: dict[str, dict[int, float]] = {}
         self.import_kwh = 0.0  # in this interval
         self._covered_s = 0.0
@@ -43,7 +44,8 @@ class MeterLedger:
 
     def _open_interval(self, now_s: float) -> None:
         # Time without readings counts as no import: a peak believed too high would be given away.
-        mean_kw = self.import_kwh * HOUR_S / self._tariff.interval_s
+        # A clock that steps back makes an interval longer than it should be.
+        mean_kw = self.import_kwh * HOUR_S / max(self._tariff.interval_s, self._covered_s)
         if self._covered_s:
             self.merge_peaks({charge.name: {self._month: mean_kw} for charge in self._charges})
         self._start_s = self._tariff.interval_start_s(now_s)
@@ -71,6 +73,10 @@ class MeterLedger:
             name: {m: kw for m, kw in known.items() if m <= month} for name, known in self.peaks.items()
         }
 
+    @property
+    def has_peak_charges(self) -> bool:
+        return bool(self._tariff.charges)
+
     def paid_kw(self) -> float:
         """The mean import that this interval can reach without adding to the bill."""
         return min((billed_kw(charge, self.peaks, self._month) for charge in self._charges), default=math.inf)
@@ -91,7 +97,7 @@ class MeterLedger:
         """The import for the rest of this interval that brings its mean to `cap_kw`."""
         if math.isinf(cap_kw) or not self._start_s <= now_s < self._start_s + self._tariff.interval_s:
             return max(0.0, cap_kw)
-        left_s = max(self._start_s + self._tariff.interval_s - now_s, SHORTEST_CATCH_UP_S)
+        left_s = max(self._start_s + self._tariff.interval_s - now_s, self._catch_up_s)
         return max(0.0, cap_kw + (cap_kw * self._covered_s - self.import_kwh * HOUR_S) / left_s)
 
     def to_json(self) -> dict[str, Any]:
@@ -100,10 +106,8 @@ class MeterLedger:
             "interval": [self._start_s, self.import_kwh, self._covered_s] if self._covered_s else None,
         }
 
-    def restore(self, document: dict[str, Any]) -> None:
-        peaks = document["peaks_kw"].items()
-        self.merge_peaks({name: {int(m): float(kw) for m, kw in known.items()} for name, known in peaks})
-        if document["interval"]:
-            start_s, import_kwh, covered_s = map(float, document["interval"])
-            self._open_interval(start_s)
-            self.import_kwh, self._covered_s = import_kwh, covered_s
+    def restore(self, peaks: Peaks, interval: tuple[float, float, float] | None) -> None:
+        self.merge_peaks(peaks)
+        if interval:
+            self._open_interval(interval[0])
+            self.import_kwh, self._covered_s = interval[1:]

@@ -7,7 +7,9 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from edge.site.model import Site
 
 MAX_MANUAL_SECONDS = 86400
+_CLOCK_SLACK_S = 2  # a snapshot may be a moment older than the command
 
+_WHOLE_SITE = ("pause", "resume", "shadow")
 _NEEDS = {"manual": ("power_kw", "duration_seconds"), "shadow": ("enabled",), "reserve": ("soc",)}
 
 
@@ -34,6 +36,8 @@ class Command(BaseModel):
 
 
 class Manual(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
     power_kw: float
     from_s: float
     until_s: float
@@ -42,17 +46,18 @@ class Manual(BaseModel):
 class Overrides(BaseModel):
     """Stored with the controller's state, so it outlasts a restart."""
 
+    model_config = ConfigDict(allow_inf_nan=False)
+
     paused: bool = False
     shadow: bool | None = None  # None leaves it to the site file
     manual: dict[str, Manual] = {}
     reserve_soc: dict[str, float] = {}
 
-    def expire(self, now_s: float) -> None:
+    def expire(self, now_s: float, before_s: float = 0.0) -> None:
         # A clock that went back must not stretch a manual setpoint.
-        for battery in [
-            name for name, held in self.manual.items() if not held.from_s <= now_s < held.until_s
-        ]:
-            del self.manual[battery]
+        for battery, held in list(self.manual.items()):
+            if not max(held.from_s, before_s) - _CLOCK_SLACK_S <= now_s < held.until_s:
+                del self.manual[battery]
 
     def apply(self, site: Site, command: Command, now_s: float) -> str:
         """Put the command in force and say what it did, or raise CommandError and change nothing."""
@@ -60,6 +65,8 @@ class Overrides(BaseModel):
         names = ", ".join(unit.id for unit in site.battery)
         if not units:
             raise CommandError(f"there is no battery {command.battery!r}; this site has {names}")
+        if command.battery is not None and len(site.battery) > 1 and command.action in _WHOLE_SITE:
+            raise CommandError(f"{command.action} applies to the whole site; leave out the battery")
         if command.action in ("pause", "resume"):
             self.paused, self.manual = command.action == "pause", {}
             return "paused: the batteries are idle" if self.paused else "automatic control resumed"

@@ -7,7 +7,6 @@ from edge.site.model import Site
 from edge.timebase.series import HOUR_S, SLOT_S, floor_to
 
 RETRY_AFTER_S = 30
-FRESH_FOR_S = 2 * SLOT_S
 LAST_PLAN_FOR_S = 6 * HOUR_S
 
 
@@ -26,7 +25,9 @@ class Timetable:
         self.current: Plan | None = None
         self.failures: dict[Stage, str] = {}
         self._asked_s: dict[Stage, float] = {}
+        self._last_asked: Stage | None = None
         self._outdated = False
+        self._fresh_for_s = SLOT_S + max(SLOT_S, site.control.exposure_seconds)
 
     def day_ahead(self, ts_s: float) -> Plan | None:
         return next((plan for plan in reversed(self._day_plans) if plan.step_at(ts_s) is not None), None)
@@ -37,20 +38,28 @@ class Timetable:
 
     def take_due(self, now_s: float) -> tuple[Stage, float] | None:
         """The stage to run now, and from when it is to plan."""
-        day_ahead = self.day_ahead(now_s)
-        if day_ahead is None and self._may_retry("day_ahead", now_s):
+        day_ahead, stage = self.day_ahead(now_s), self._second_stage
+        # A day-ahead stage that keeps failing must not starve the second, where that can do without it.
+        if day_ahead is None and "day_ahead" not in self.failures and self._may_retry("day_ahead", now_s):
             return self._ask("day_ahead", now_s, now_s)
-        stage = self._second_stage
         if stage == "economic" or (day_ahead is not None and not self._follows_day_ahead(now_s)):
-            new_slot = floor_to(self._asked_s.get(stage, -SLOT_S), SLOT_S) != floor_to(now_s, SLOT_S)
-            if new_slot or self._outdated or (stage in self.failures and self._may_retry(stage, now_s)):
+            asked_s = self._asked_s.get(stage, -SLOT_S)
+            new_slot = floor_to(asked_s, SLOT_S) != floor_to(now_s, SLOT_S) or now_s < asked_s
+            due = new_slot or self._outdated or (stage in self.failures and self._may_retry(stage, now_s))
+            if due and not self._owes_day_ahead_a_turn(day_ahead, now_s):
                 self._outdated = False
                 return self._ask(stage, now_s, now_s)
-        if day_ahead is not None and day_ahead.end_s - now_s <= SLOT_S:
-            tomorrow_s = day_ahead.end_s
-            if self.day_ahead(tomorrow_s) is None and self._may_retry("day_ahead", now_s):
-                return self._ask("day_ahead", now_s, tomorrow_s)
+        start_s = now_s if day_ahead is None else day_ahead.end_s
+        if start_s - now_s > SLOT_S or self.day_ahead(start_s) is not None:
+            self.failures.pop("day_ahead", None)  # it failed for a day that is not needed after all
+        elif self._may_retry("day_ahead", now_s):
+            return self._ask("day_ahead", now_s, start_s)
         return None
+
+    def _owes_day_ahead_a_turn(self, day_ahead: Plan | None, now_s: float) -> bool:
+        """Nor may a second stage that is always due starve the first."""
+        had_its_turn = self._last_asked == self._second_stage
+        return day_ahead is None and had_its_turn and self._may_retry("day_ahead", now_s)
 
     def _follows_day_ahead(self, now_s: float) -> bool:
         """In the published method, the first five minutes of each hour have no second stage."""
@@ -60,7 +69,7 @@ class Timetable:
         return stage not in self._asked_s or not 0 <= now_s - self._asked_s[stage] < RETRY_AFTER_S
 
     def _ask(self, stage: Stage, now_s: float, start_s: float) -> tuple[Stage, float]:
-        self._asked_s[stage] = now_s
+        self._asked_s[stage], self._last_asked = now_s, stage
         return stage, start_s
 
     def accept(self, plan: Plan) -> None:
@@ -74,22 +83,16 @@ class Timetable:
         healthy = self._second_stage not in self.failures
         plan = self.current
         if plan and (step := plan.step_at(now_s)) is not None and now_s - plan.made_s <= LAST_PLAN_FOR_S:
-            return InForce(plan, step, healthy and now_s - plan.made_s <= FRESH_FOR_S)
+            return InForce(plan, step, healthy and now_s - plan.made_s <= self._fresh_for_s)
         plan = self.day_ahead(now_s)
-        if plan and (step := plan.step_at(now_s)) is not None:
-            just_made = now_s - plan.made_s <= FRESH_FOR_S
-            if self._second_stage == "hour_ahead":
-                return InForce(
-                    plan,
-                    step,
-                    healthy
-                    and (
-                        just_made or self._follows_day_ahead(now_s - SLOT_S) or self._follows_day_ahead(now_s)
-                    ),
-                )
-            if now_s - plan.made_s <= LAST_PLAN_FOR_S:
-                return InForce(plan, step, healthy and just_made)
-        return None
+        if plan is None or (step := plan.step_at(now_s)) is None:
+            return None
+        if self._second_stage == "hour_ahead":
+            # Each hour starts on the day-ahead plan, and keeps to it while the first re-plan is made.
+            age_s = now_s - max(plan.made_s, self._calendar.hour_start_s(now_s))
+        elif (age_s := now_s - plan.made_s) > LAST_PLAN_FOR_S:
+            return None
+        return InForce(plan, step, healthy and age_s <= self._fresh_for_s)
 
     def plans(self) -> list[Plan]:
         return [*self._day_plans, *([self.current] if self.current else [])]
