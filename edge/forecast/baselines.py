@@ -5,14 +5,15 @@ from typing import Protocol
 
 import numpy as np
 
-from edge.forecast.clock import DAY, HOLIDAY, Clock
-from edge.forecast.sun import clear_sky
-from edge.site.model import Site
-from edge.timebase.series import Floats, Ints
+from edge.forecast.clock import DAY, HOLIDAY, SATURDAY, SUNDAY, Clock
+from edge.forecast.sun import Sun
+from edge.timebase.series import Flags, Floats, Ints
 
 DAYS_AHEAD = 4
-ALTERNATIVES = 4
 TINY_KW = 1e-3
+
+_STEP_RATIO = 1.3
+_MIN_STEP_DAYS, _MAX_STEP_DAYS = 3, 21
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -26,6 +27,8 @@ class Typical:
 
 class Baseline(Protocol):
     lookback_days: int
+    alternatives: int
+    repeats_yearly: bool  # whether last year's deviations say anything about this year's
 
     def __call__(self, day: int, past_days: Ints, past_kw: Floats) -> Typical:
         """From earlier days that have data, oldest first, one a row."""
@@ -38,26 +41,22 @@ def _means(weights: Floats, past_kw: Floats) -> Floats:
     return means
 
 
-def _quantiles(weights: Floats, past_kw: Floats, level: float, width: float) -> Floats:
-    """For each row of weights, the mean of the values whose weighted rank is within `width` of `level`."""
-    order = np.argsort(past_kw, axis=0)
-    ranked = np.take_along_axis(past_kw, order, axis=0)
-    known = ranked == ranked
-    rank = np.cumsum(weights[:, order] * known, axis=1)
-    rank = np.clip(rank / rank[:, -1:], level - width, level + width)
-    share = np.diff(rank, axis=1, prepend=level - width) / (2 * width)
-    result: Floats = np.einsum("wdq,dq->wq", share, np.where(known, ranked, 0.0))
-    return result
+class _Ranked:
+    """Past days, sorted at each time of day."""
 
+    def __init__(self, past_kw: Floats) -> None:
+        self._order = np.argsort(past_kw, axis=0, kind="stable")
+        ranked_kw = np.take_along_axis(past_kw, self._order, axis=0)
+        self._known = ranked_kw == ranked_kw
+        self._kw = np.where(self._known, ranked_kw, 0.0)
 
-def _bridged(past_kw: Floats) -> Floats:
-    """Interpolates the times of day that no day has data for."""
-    seen = (past_kw == past_kw).any(axis=0)
-    if seen.all():
-        return past_kw
-    columns = np.arange(DAY)
-    bridge = np.interp(columns, columns[seen], np.nanmean(past_kw[:, seen], axis=0), period=DAY)
-    return np.where(seen, past_kw, bridge)
+    def around(self, level: float, width: float, weights: Floats) -> Floats:
+        """For each row of weights, the mean of the values that rank within `width` of `level`."""
+        rank = np.cumsum(weights[:, self._order] * self._known, axis=1)
+        rank = np.clip(rank / rank[:, -1:], level - width, level + width)
+        share = np.diff(rank, axis=1, prepend=level - width) / (2 * width)
+        means_kw: Floats = np.einsum("wdq,dq->wq", share, self._kw)
+        return means_kw
 
 
 def _smoothed(days_kw: Floats) -> Floats:
@@ -65,60 +64,91 @@ def _smoothed(days_kw: Floats) -> Floats:
     return smooth
 
 
+def _likeness(kinds: Ints, others: Ints) -> tuple[Flags, Floats]:
+    """For each kind of day and each other: whether they are the same, and a weight for how alike they are."""
+    kinds = kinds[:, None]
+    same = (kinds == others) | ((kinds == HOLIDAY) & (others == SUNDAY))
+    working = kinds < SATURDAY
+    return same, np.where(
+        same, 1.0, np.where(working == (others < SATURDAY), np.where(working, 0.4, 0.2), 1e-3)
+    )
+
+
+def _in_todays_building(past_kw: Floats, kinds: Ints) -> Floats:
+    """Rescales the days before a lasting step in load, which medians would take weeks to follow."""
+    levels_kw = np.nanmean(past_kw, axis=1)
+    levels_kw[np.isnan(past_kw).mean(axis=1) > 0.25] = np.nan
+    for since in range(min(_MAX_STEP_DAYS, len(kinds) - 7), _MIN_STEP_DAYS - 1, -1):
+        before_kw = levels_kw[:-since][-14:]
+        if not (before_kw > TINY_KW).any():
+            continue
+        alike = _likeness(kinds[-since:], kinds[:-since][-14:])[1]
+        ratios = levels_kw[-since:] / np.maximum(_means(alike, before_kw[:, None])[:, 0], TINY_KW)
+        if (ratios > _STEP_RATIO).all() or (ratios < 1 / _STEP_RATIO).all():
+            return np.concatenate((past_kw[:-since] * np.median(ratios), past_kw[-since:]))
+    return past_kw
+
+
 class LoadBaseline:
     lookback_days = 56
+    alternatives = 4
+    repeats_yearly = True
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
 
     def __call__(self, day: int, past_days: Ints, past_kw: Floats) -> Typical:
-        past_kw = _bridged(past_kw)
+        seen = (past_kw == past_kw).any(axis=0)
+        if not seen.all():
+            columns = np.arange(DAY)
+            bridge_kw = np.interp(columns, columns[seen], np.nanmean(past_kw[:, seen], axis=0), period=DAY)
+            past_kw = np.where(seen, past_kw, bridge_kw)
         kinds = np.array([self._clock.kind(past) for past in past_days.tolist()])
-        coming = np.array([self._clock.kind(day + ahead) for ahead in range(DAYS_AHEAD)])[:, None]
-        age = (past_days[-1] - past_days).astype(np.float64)
-        same = (coming == kinds) | ((coming == HOLIDAY) & (kinds == 6))
-        alike = np.where(
-            same, 1.0, np.where((coming < 5) == (kinds < 5), np.where(coming < 5, 0.7, 0.2), 1e-3)
-        )
-        base = _quantiles(alike * 0.5 ** (age / 10), past_kw, 0.5, 0.25)
+        past_kw = _in_todays_building(past_kw, kinds)
+        same, alike = _likeness(np.array([self._clock.kind(day + n) for n in range(DAYS_AHEAD)]), kinds)
+        age = np.arange(len(past_days))[::-1]
+        ranked = _Ranked(past_kw)
+        base = ranked.around(0.5, 0.25, alike * 0.5 ** (age / 14))
         alternatives = (
-            _quantiles((same + 0.01 * alike) * 0.5 ** (age / 21), past_kw, 0.5, 0.25),
+            ranked.around(0.5, 0.25, (same + 0.01 * alike) * 0.5 ** (age / 21)),
             _means(alike**2 * 0.5 ** (age / 2), past_kw),
             _means(alike * 0.5 ** (age / 30), past_kw),
             _smoothed(_smoothed(base)),
         )
         level = max(float(np.abs(base).mean()), 0.3 * float(np.nanmean(np.abs(past_kw))), TINY_KW)
         scale = 0.5 * level + 0.5 * np.abs(_smoothed(base))
-        return Typical(base.ravel(), scale.ravel(), np.reshape(alternatives, (ALTERNATIVES, -1)))
+        return Typical(base.ravel(), scale.ravel(), np.reshape(alternatives, (self.alternatives, -1)))
 
 
 class PvBaseline:
-    lookback_days = 40
+    """The scale is a clear-sky envelope, learned from the best recent output: deviations are in clearness."""
 
-    def __init__(self, clock: Clock, site: Site) -> None:
-        self._offset_s = clock.standard_offset_s
-        self._place = site.site
+    lookback_days = 40
+    alternatives = 3
+    repeats_yearly = False
+
+    def __init__(self, sun: Sun) -> None:
+        self._sun = sun
 
     def __call__(self, day: int, past_days: Ints, past_kw: Floats) -> Typical:
-        past_kw = _bridged(np.maximum(past_kw, 0.0))
-        season = np.ones((DAYS_AHEAD, DAY))
-        if self._place.latitude is not None and self._place.longitude is not None:
-            days = np.concatenate((past_days, day + np.arange(DAYS_AHEAD)))
-            sun = clear_sky(days, self._place.latitude, self._place.longitude, self._offset_s) + 0.05
-            past_kw, season = past_kw / sun[:-DAYS_AHEAD], sun[-DAYS_AHEAD:]
-        age = (past_days[-1] - past_days).astype(np.float64)[None]
-        envelope = _smoothed(_quantiles(0.5 ** (age / 15), past_kw, 0.9, 0.07))
-        base = _smoothed(_quantiles(0.5 ** (age / 15), past_kw, 0.5, 0.2))
+        past_kw = np.maximum(past_kw, 0.0)
+        heights = self._sun.heights(np.concatenate((past_days, day + np.arange(DAYS_AHEAD))))
+        known = past_kw == past_kw
+        if not known.any(axis=0).all():
+            past_heights = heights[:-DAYS_AHEAD]
+            zenith_kw = past_kw[known].sum() / (past_heights[known].sum() + 0.5)
+            past_kw = np.where(known.any(axis=0), past_kw, zenith_kw * past_heights)
+        # Twilight counts a little, so that output which the geometry does not expect is still learned.
+        light = heights + 0.05 if self._sun.located else np.ones_like(heights)
+        past_kw, season = past_kw / light[:-DAYS_AHEAD], light[-DAYS_AHEAD:]
+        age = np.arange(len(past_days))[None, ::-1]
+        ranked = _Ranked(past_kw)
+        envelope = _smoothed(ranked.around(0.9, 0.07, 0.5 ** (age / 15))) * season
+        base = _smoothed(ranked.around(0.65, 0.2, 0.5 ** (age / 7))) * season
         alternatives = (
             envelope,
-            _smoothed(_means(0.5 ** (age / 3), past_kw)),
-            _smoothed(_means(0.5 ** (age / 30), past_kw)),
-            _quantiles(0.5 ** (age / 4), past_kw, 0.65, 0.2),
+            _smoothed(_means(0.5 ** (age / 30), past_kw)) * season,
+            _smoothed(_means(0.5 ** (age / 3), past_kw)) * season,
         )
-        scale = envelope * season
-        scale = scale + max(0.01 * float(scale.max()), TINY_KW)
-        return Typical(
-            (base * season).ravel(),
-            scale.ravel(),
-            np.reshape(alternatives * season[None], (ALTERNATIVES, -1)),
-        )
+        scale = envelope + max(0.01 * float(envelope.max()), TINY_KW)
+        return Typical(base.ravel(), scale.ravel(), np.reshape(alternatives, (self.alternatives, -1)))

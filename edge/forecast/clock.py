@@ -1,6 +1,7 @@
 """Days of exactly 96 quarter-hours: load follows the wall clock, and PV the sun."""
 
 from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from edge.timebase.calendar import Calendar
 from edge.timebase.series import DAY_S, HOUR_S, Floats, Ints
 
 DAY = DAY_S // QUARTER_S
-HOLIDAY = 7  # the kind of day after Monday (0) to Sunday (6)
+HOUR = HOUR_S // QUARTER_S
+SATURDAY, SUNDAY, HOLIDAY = 5, 6, 7  # kinds of day, after Monday (0) to Friday (4)
 
 _EPOCH = date(1970, 1, 1)
 _MAX_OFFSET_S = 15 * HOUR_S
@@ -27,6 +29,7 @@ class Clock:
         )
         self.standard_offset_s = min(int(offset.total_seconds()) if offset else 0 for offset in offsets)
         self._cached_from = 0
+        self.kind = lru_cache(maxsize=128)(self._kind)
         self._cached: Ints = np.empty(0, dtype=np.int64)
 
     def positions(self, start_s: int, count: int) -> Ints:
@@ -48,13 +51,13 @@ class Clock:
         return first_day * DAY_S - _MAX_OFFSET_S, end_day * DAY_S + _MAX_OFFSET_S
 
     def arrange(self, start_s: int, quarters_kw: Floats, first_day: int, end_day: int) -> Floats:
-        """Consecutive quarter-hours laid out by position over whole days; a repeated hour keeps its second pass."""
+        """Consecutive quarter-hours by position over whole days; a repeated hour keeps its second pass."""
         index = self.positions(start_s, len(quarters_kw)) - first_day * DAY
         arranged = np.full((end_day - first_day) * DAY, np.nan)
         inside = (index >= 0) & (index < len(arranged))
         arranged[index[inside]] = quarters_kw[inside]
         return arranged
 
-    def kind(self, day: int) -> int:
+    def _kind(self, day: int) -> int:
         on = _EPOCH + timedelta(days=day)
         return HOLIDAY if self._calendar.is_holiday(on) else on.weekday()

@@ -1,33 +1,20 @@
 """For each past day: the typical days as they were judged that midnight, and how far off they proved."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from edge.forecast.baselines import ALTERNATIVES, Baseline
-from edge.forecast.clock import DAY, Clock
+from edge.forecast.baselines import DAYS_AHEAD, Baseline
+from edge.forecast.clock import DAY, HOUR, Clock
 from edge.forecast.history import History
+from edge.forecast.states import FIRST_ORIGIN, ORIGINS, STATES, USUAL_DEVIATION, states
 from edge.timebase.series import Floats, Ints
 
-Singles = NDArray[np.float32]
-
 ROWS = 368
-WIDTH = 2 * DAY + 216  # a row runs from yesterday, through its own day, to 54 hours after
-FIRST_ORIGIN = DAY - 4  # the earliest column that a forecast starts from
+WIDTH = 2 * DAY + 54 * HOUR  # a row runs from yesterday, through its own day, to 54 hours after
 
-_MIN_QUARTERS = 8  # a day with less says nothing of its shape
-_MAX_DEVIATION = 4.0
-_HALF_LIVES = np.array([0.1, 1.5, 6.0, 24.0])  # in quarter-hours
-STATES = len(_HALF_LIVES) + 1
-
-
-def _kernels() -> Singles:
-    """Weights by origin, state and column: fading means of what came up to the origin, and the last day's."""
-    age = np.arange(FIRST_ORIGIN, 2 * DAY)[:, None, None] - np.arange(2 * DAY)
-    fading = 0.5 ** np.minimum(np.abs(age) / _HALF_LIVES[:, None], 40)
-    return np.where(age >= 0, np.concatenate((fading, age < DAY), axis=1), 0).astype(np.float32)
-
-
-_KERNELS = _kernels()
+_YEAR_DAYS = 364  # whole weeks
+_MIN_QUARTERS = 2 * HOUR  # a day with less says nothing of its shape
+_MAX_DEVIATION = 2 * USUAL_DEVIATION
+_OUTLIER_RATIO = 5
 
 
 class Daybook:
@@ -36,56 +23,66 @@ class Daybook:
     def __init__(self, target: int, history: History, clock: Clock, baseline: Baseline) -> None:
         self._target, self._history, self._clock, self._baseline = target, history, clock, baseline
         self.today: int | None = None
+        self.past_rows: Ints = np.empty(0, dtype=np.int64)
         self.days = np.full(ROWS, -1, dtype=np.int64)  # the day in each row; -1 where there is none
-        self.kinds = np.zeros(ROWS, dtype=np.int64)
+        self.kinds = np.zeros((ROWS, 1 + DAYS_AHEAD), dtype=np.int64)  # of each day that a row spans
+        self.missing = np.zeros(ROWS)  # the share of a row's outcome that is unknown
+        self.unrest = np.zeros(ROWS, dtype=np.float32)  # the size of the deviations in the days before
         self.base_kw = np.zeros((ROWS, WIDTH), dtype=np.float32)
-        self.scale_kw = np.ones((ROWS, WIDTH), dtype=np.float32)
-        # These three are differences from the base, in units of the scale.
-        self.alternatives = np.zeros((ALTERNATIVES, ROWS, WIDTH), dtype=np.float32)
+        self.scale_kw = np.zeros((ROWS, WIDTH), dtype=np.float32)
+        # These two are differences from the base, in units of the scale.
+        self.alternatives = np.zeros(
+            (baseline.alternatives + baseline.repeats_yearly, ROWS, WIDTH), np.float32
+        )
         self.deviation = np.zeros((ROWS, WIDTH), dtype=np.float32)
-        self.states = np.zeros((2 * DAY - FIRST_ORIGIN, ROWS, STATES), dtype=np.float32)
+        self.states = np.zeros((ORIGINS, ROWS, STATES), dtype=np.float32)
         self._measured: dict[int, Floats] = {}
+        self._peaks_kw: dict[
+            int, float
+        ] = {}  # before outliers are removed, so a spike that recurs is believed
 
     def turn_to(self, today: int, changed_from: int | None) -> None:
         """Brings the rows up to `today`, and reworks those from the day on which history changed."""
         stored = self._history.utc_days()
-        first = today if self.today is None else min(self.today, today)
         if self.today is None or today < self.today:
-            first = min(first, stored[0] - 1) if stored else first
-        elif changed_from is not None:
-            first = min(first, changed_from)
-        self._measured = {day: kw for day, kw in self._measured.items() if day < first}
-        near = {day + shift for day in stored for shift in (-1, 0, 1)}
-        for day in sorted(day for day in near if first <= day < today):
-            self._measure(day)
-        for day in sorted(self._measured)[: -ROWS - self._baseline.lookback_days]:
-            del self._measured[day]
+            first = min([today, *stored]) - 1
+        else:
+            first = self.today if changed_from is None else min(self.today, changed_from)
+        kept = [day for day in sorted(self._measured) if day < first][-ROWS - self._baseline.lookback_days :]
+        self._measured = {day: self._measured[day] for day in kept}
+        self._peaks_kw = {day: self._peaks_kw[day] for day in kept}
+        for day in sorted({day + shift for day in stored if day >= first - 1 for shift in (-1, 0, 1)}):
+            if first <= day < today:
+                self._measure(day)
         self.days[(self.days > first) | (self.days <= today - ROWS)] = -1
-        measured = np.array(sorted(self._measured), dtype=np.int64)
-        for day in range(max(first, today - ROWS + 1), today + 1):
-            if (day == today or day in self._measured) and self.days[day % ROWS] != day:
+        measured = np.array(list(self._measured), dtype=np.int64)
+        for day in range(max(first - DAYS_AHEAD + 1, today - ROWS + 1, 0), today + 1):
+            if day >= first and (day == today or day in self._measured) and not self.holds(day):
                 self._open(day, measured[measured < day][-self._baseline.lookback_days :])
-        for day in self.days[self.days >= max(first - 3, 0)].tolist():
-            self._settle(day)
+            if self.holds(day):
+                self._settle(day)
         self.today = today
+        self.past_rows = np.flatnonzero((self.days >= 0) & (self.days != today) & (self.missing < 1))
 
-    def rows(self) -> Ints:
-        """The rows of past days."""
-        return np.flatnonzero((self.days >= 0) & (self.days != self.today))
+    def holds(self, day: int) -> bool:
+        return day >= 0 and bool(self.days[day % ROWS] == day)
 
-    def note_today(self, today: int, recent_kw: Floats, origin: int) -> None:
+    def note(self, row: int, recent_kw: Floats, origin: int) -> None:
         """Takes in yesterday's and today's readings, up to the column `origin`."""
-        row = today % ROWS
-        self.deviation[row, : 2 * DAY] = self._deviation(row, recent_kw)
-        self.states[origin - FIRST_ORIGIN, row] = self._states(row, _KERNELS[origin - FIRST_ORIGIN])
+        self._compare(row, recent_kw, slice(origin - FIRST_ORIGIN, origin - FIRST_ORIGIN + 1))
 
     def _measure(self, day: int) -> None:
         start_s, end_s = self._clock.span_s(day, day + 1)
         day_kw = self._clock.arrange(
             start_s, self._history.quarters(start_s, end_s)[self._target], day, day + 1
         )
-        if np.count_nonzero(day_kw == day_kw) >= _MIN_QUARTERS:
-            self._measured[day] = day_kw
+        sizes_kw = np.sort(np.abs(day_kw[day_kw == day_kw]))
+        if len(sizes_kw) < _MIN_QUARTERS:
+            return
+        peaks_kw = sorted(list(self._peaks_kw.values())[-14:]) or [0.0]
+        usual_kw = max(sizes_kw[-HOUR], peaks_kw[len(peaks_kw) * 3 // 4])
+        day_kw[np.abs(day_kw) > _OUTLIER_RATIO * usual_kw] = np.nan
+        self._measured[day], self._peaks_kw[day] = day_kw, float(sizes_kw[-1])
 
     def _open(self, day: int, past_days: Ints) -> None:
         if not len(past_days):
@@ -93,33 +90,48 @@ class Daybook:
         typical = self._baseline(
             day, past_days, np.array([self._measured[past] for past in past_days.tolist()])
         )
-        row, before, ahead = day % ROWS, (day - 1) % ROWS, WIDTH - DAY
+        row, ahead = day % ROWS, WIDTH - DAY
         self.base_kw[row, DAY:] = typical.base_kw[:ahead]
         self.scale_kw[row, DAY:] = typical.scale_kw[:ahead]
-        self.alternatives[:, row, DAY:] = ((typical.alternatives_kw - typical.base_kw) / typical.scale_kw)[
-            :, :ahead
-        ]
-        source = before if self.days[before] == day - 1 else row
+        guesses = (typical.alternatives_kw - typical.base_kw) / typical.scale_kw
+        self.alternatives[: len(guesses), row, DAY:] = guesses[:, :ahead].clip(
+            -USUAL_DEVIATION, USUAL_DEVIATION
+        )
+        if self._baseline.repeats_yearly:
+            self.alternatives[-1, row, DAY:] = self._last_year(day)
+        source = (day - 1) % ROWS if self.holds(day - 1) else row
         for table in (self.base_kw, self.scale_kw, self.alternatives):
             table[..., row, :DAY] = table[..., source, DAY : 2 * DAY]
-        self.days[row], self.kinds[row] = day, self._clock.kind(day)
+        self.unrest[row] = self._unrest(past_days)
+        self.days[row] = day
+        self.kinds[row] = [self._clock.kind(day + shift) for shift in range(-1, DAYS_AHEAD)]
+
+    def _last_year(self, day: int) -> Floats | float:
+        """Terms, closures and seasons come round again."""
+        if not self.holds(day - _YEAR_DAYS):
+            return 0.0
+        deviation = np.nan_to_num(self.deviation[(day - _YEAR_DAYS) % ROWS, DAY:]).clip(-1, 1)
+        return np.convolve(deviation, np.full(5, 0.2), "same")
+
+    def _unrest(self, past_days: Ints) -> float:
+        rows = [day % ROWS for day in past_days[-10:].tolist() if self.holds(day)]
+        sizes = np.abs(self.deviation[rows, DAY : 2 * DAY])
+        weights = 0.5 ** (np.arange(len(rows))[::-1, None] / 4) * (sizes == sizes)
+        return float((np.nansum(sizes * weights) + 0.5) / (weights.sum() + 5)) + 0.003
 
     def _settle(self, day: int) -> None:
         row, gap = day % ROWS, np.full(DAY, np.nan)
-        actual_kw = np.concatenate([self._measured.get(day + shift, gap) for shift in range(-1, 4)])
-        self.deviation[row] = self._deviation(row, actual_kw[:WIDTH])
-        self.states[:, row] = self._states(row, _KERNELS)
+        actual_kw = np.concatenate([self._measured.get(day + shift, gap) for shift in range(-1, DAYS_AHEAD)])
+        self._compare(row, actual_kw[:WIDTH], slice(None))
+        self.missing[row] = np.isnan(actual_kw[DAY:WIDTH]).mean()
 
-    def _deviation(self, row: int, actual_kw: Floats) -> Floats:
-        count = len(actual_kw)
-        deviation: Floats = (actual_kw - self.base_kw[row, :count]) / self.scale_kw[row, :count]
-        return deviation.clip(-2 * _MAX_DEVIATION, 2 * _MAX_DEVIATION)
-
-    def _states(self, row: int, kernels: Singles) -> Singles:
-        deviation, scale = self.deviation[row, : 2 * DAY], self.scale_kw[row, : 2 * DAY]
-        known = deviation == deviation
-        weight = scale * known
-        total = kernels @ (np.where(known, deviation, 0).clip(-_MAX_DEVIATION, _MAX_DEVIATION) * weight)
-        # The constant fades a state to zero through a gap, or through the night for PV.
-        states: Singles = total / (kernels @ weight + 0.02 * scale.max())
-        return states
+    def _compare(self, row: int, actual_kw: Floats, origins: slice) -> None:
+        span, two_days = slice(len(actual_kw)), slice(2 * DAY)
+        deviation = (actual_kw - self.base_kw[row, span]) / self.scale_kw[row, span]
+        self.deviation[row, span] = np.minimum(np.maximum(deviation, -_MAX_DEVIATION), _MAX_DEVIATION)
+        self.states[origins, row] = states(
+            self.deviation[row, two_days],
+            self.scale_kw[row, two_days],
+            self.alternatives[:2, row, two_days],
+            origins,
+        )

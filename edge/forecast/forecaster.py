@@ -6,74 +6,133 @@ from typing import Literal
 import numpy as np
 
 from edge.forecast.baselines import LoadBaseline, PvBaseline
-from edge.forecast.clock import DAY, Clock
+from edge.forecast.clock import DAY, HOUR, Clock
+from edge.forecast.external import External
 from edge.forecast.history import LOAD, MAX_KW, PV, QUARTER_S, History, quarter_means
-from edge.forecast.model import MADE_UP_ERRORS, Model, Outlook
-from edge.forecast.result import Band, Forecast
+from edge.forecast.model import Model
+from edge.forecast.newcomer import live_load, live_pv
+from edge.forecast.outlook import Outlook, in_slots
+from edge.forecast.record import Record
+from edge.forecast.result import Forecast
+from edge.forecast.sun import Sun
 from edge.site.model import Site
 from edge.timebase.series import HOUR_S, SLOT_S, Floats, Profile, Series, floor_to
 
-EXTERNAL_FRESH_S = 6 * HOUR_S
-_RECENT_S = (2 * DAY + 4) * QUARTER_S
+MAX_HORIZON_S = 52 * HOUR_S
+_RECENT_S = (2 * DAY + HOUR) * QUARTER_S  # back to the start of yesterday, over a clock change too
+_QUARTER_SLOTS = QUARTER_S // SLOT_S
+_TARGETS = {"load": LOAD, "pv": PV}
 
 
 class Forecaster:
+    """Deterministic, with no clock, file or socket: the live agent and the backtest drive it alike."""
+
     def __init__(self, site: Site) -> None:
+        calendar = site.calendar()
+        wall = Clock(calendar, follows_clock_changes=True)
+        self._solar = Clock(calendar, follows_clock_changes=False)
+        self._sun = Sun(site.site, self._solar.standard_offset_s)
+        self._rated_kw = site.pv.rated_kw
         self._history = History()
-        wall = Clock(site.calendar(), follows_clock_changes=True)
-        solar = Clock(site.calendar(), follows_clock_changes=False)
         self._models = (
             Model(LOAD, self._history, wall, LoadBaseline(wall)),
-            Model(PV, self._history, solar, PvBaseline(solar, site)),
+            Model(PV, self._history, self._solar, PvBaseline(self._sun)),
         )
-        self._external: dict[int, tuple[Series, float]] = {}
+        self._external: dict[int, External] = {}
+        self._record = Record(self._history, calendar)
+        self._last_end_s, self._last_step_s = 0, SLOT_S
 
     def observe(self, history: Profile) -> None:
-        self._history.add(history)
-        for model in self._models:
-            model.history_changed(history.start_s)
+        """Takes in completed intervals, in any order; they overwrite earlier values except where NaN."""
+        changed_s = self._history.add(history)
+        if changed_s is not None:
+            for model in self._models:
+                model.history_changed(changed_s)
+        self._last_end_s, self._last_step_s = history.end_s, history.step_s
 
     def forecast(
         self, now_s: float, horizon_s: int, load_kw: float | None = None, pv_kw: float | None = None
     ) -> Forecast:
+        """From the history before `now_s`, and what the meters show now."""
+        if not 0 < horizon_s <= MAX_HORIZON_S:
+            raise ValueError(f"the horizon must be above 0 and at most {MAX_HORIZON_S} s, not {horizon_s} s")
         slot_s, quarter_s = floor_to(now_s, SLOT_S), floor_to(now_s, QUARTER_S)
-        count = math.ceil((now_s + horizon_s - quarter_s) / QUARTER_S)
+        count = max(math.ceil((now_s + horizon_s - quarter_s) / QUARTER_S), 2)
         done = (slot_s - quarter_s) // SLOT_S
-        slots_kw = self._history.slots(quarter_s - _RECENT_S, quarter_s + QUARTER_S)
-        for target, reading_kw in enumerate((load_kw, pv_kw)):
-            usable = reading_kw is not None and abs(reading_kw) < MAX_KW
-            slots_kw[target, done - 3 :] = reading_kw if usable else np.nan
-        recent_kw = quarter_means(slots_kw)
-        bands, paths = [], []
-        for target, model in enumerate(self._models):
-            outlook = model.outlook(quarter_s, count, recent_kw[target]) or _live(recent_kw[target], count)
-            if not np.isnan(recent_kw[target, -1]):
-                outlook.expected_kw[0] = outlook.paths_kw[:, 0] = recent_kw[target, -1]
-            ranked = np.sort(outlook.paths_kw, axis=0)
-            low, high = (
-                np.minimum(ranked[5], outlook.expected_kw),
-                np.maximum(ranked[-6], outlook.expected_kw),
-            )
-            expected, low, high = (np.repeat(kw, 3)[done:] for kw in (outlook.expected_kw, low, high))
-            bands.append(Band(expected, low, high, outlook.source))
-            paths.append(outlook.paths_kw)
-        return Forecast(now_s, slot_s, bands[LOAD], bands[PV], paths[LOAD] - paths[PV])
+        readings_kw = [kw if kw is not None and abs(kw) < MAX_KW else None for kw in (load_kw, pv_kw)]
+        held = self._quarters_held(now_s)
+        recent_kw = self._recent_kw(quarter_s, done, readings_kw, blend=not held)
+        bands, paths_kw, quantiles_kw = [], [], []
+        for target, reading_kw in enumerate(readings_kw):
+            outlook = self._outlook(target, now_s, count, recent_kw[target])
+            _anchor(outlook, recent_kw[target, -1], held if reading_kw is not None else 0, done)
+            paths_kw.append(outlook.paths_kw)
+            quantiles_kw.append(outlook.quantiles_kw())
+            band = in_slots(quantiles_kw[-1], done, outlook.source)
+            if reading_kw is not None:
+                shift_kw = max(reading_kw, 0.0) - band.expected_kw[0]
+                for values_kw in (band.expected_kw, band.low_kw, band.high_kw):
+                    values_kw[0] = max(values_kw[0] + shift_kw, 0.0)
+            bands.append(band)
+        self._record.note(quarter_s, quantiles_kw)
+        return Forecast(now_s, slot_s, bands[LOAD], bands[PV], paths_kw[LOAD] - paths_kw[PV])
 
     def set_external(self, target: Literal["load", "pv"], series: Series, issued_s: float) -> None:
-        self._external[LOAD if target == "load" else PV] = series, issued_s
+        """An outside forecast, used where it covers until `external.FRESH_S` after it was issued."""
+        self._external[_TARGETS[target]] = External(_TARGETS[target], series, issued_s)
 
     def past_net_kw(self, start_s: int, end_s: int) -> Series:
+        """Observed load minus PV in the quarter-hours that touch this span."""
         start_s = floor_to(start_s, QUARTER_S)
         load_kw, pv_kw = self._history.quarters(start_s, -floor_to(-end_s, QUARTER_S))
         return Series(start_s, QUARTER_S, load_kw - pv_kw)
 
     def errors(self) -> dict[str, float]:
-        return {}
+        """How the forecasts issued so far have done; a key is absent until it is known."""
+        return self._record.figures()
+
+    def _quarters_held(self, now_s: float) -> int:
+        """In a replay, a reading is the mean of a whole interval: the quarter-hours left of it."""
+        end_s = self._last_end_s + self._last_step_s
+        if self._last_step_s < QUARTER_S or not self._last_end_s <= now_s < end_s:
+            return 0
+        return min((end_s - floor_to(now_s, QUARTER_S)) // QUARTER_S, HOUR)
+
+    def _recent_kw(
+        self, quarter_s: int, done: int, readings_kw: list[float | None], *, blend: bool
+    ) -> Floats:
+        """Quarter-hours up to the current one, whose unfinished slots the readings stand in for."""
+        slots_kw = self._history.slots(quarter_s - _RECENT_S, quarter_s + QUARTER_S)
+        current = done - _QUARTER_SLOTS
+        for target, reading_kw in enumerate(readings_kw):
+            slots_kw[target, current:] = np.nan if reading_kw is None else reading_kw
+            if blend and reading_kw is not None and not math.isnan(slots_kw[target, current - 1]):
+                # One instant is a noisier guide than the means that the model learned from.
+                slots_kw[target, current:] += 0.3 * (slots_kw[target, current - 1] - reading_kw)
+        return quarter_means(slots_kw)
+
+    def _outlook(self, target: int, now_s: float, count: int, recent_kw: Floats) -> Outlook:
+        quarter_s = floor_to(now_s, QUARTER_S)
+        outlook = self._models[target].outlook(quarter_s, count, recent_kw)
+        if outlook is None and target == LOAD:
+            outlook = live_load(recent_kw, count)
+        elif outlook is None:
+            positions = self._solar.positions(quarter_s - _RECENT_S, len(recent_kw) - 1 + count)
+            outlook = live_pv(recent_kw, positions, self._sun, self._rated_kw)
+        if target not in self._external:
+            return outlook
+        return self._external[target].applied(
+            outlook, now_s, Series(quarter_s - _RECENT_S, QUARTER_S, recent_kw)
+        )
 
 
-def _live(recent_kw: Floats, count: int) -> Outlook:
-    known = recent_kw[recent_kw == recent_kw]
-    level_kw = max(float(known[-1]), 0.0) if len(known) else 0.0
-    return Outlook(
-        np.full(count, level_kw), level_kw * (1 + 0.25 * MADE_UP_ERRORS[:, :count].astype(np.float64)), "live"
-    )
+def _anchor(outlook: Outlook, measured_kw: float, held: int, done: int) -> None:
+    """Starts every path from what is measured; the rest of the current quarter-hour stays uncertain."""
+    if math.isnan(measured_kw):
+        return
+    measured_kw = max(measured_kw, 0.0)
+    if held:
+        outlook.expected_kw[:held] = outlook.paths_kw[:, :held] = measured_kw
+        return
+    errors_kw = (outlook.paths_kw[:, 0] - outlook.expected_kw[0]) * (1 - done / _QUARTER_SLOTS) * 0.7
+    outlook.expected_kw[0], outlook.paths_kw[:, 0] = measured_kw, np.maximum(measured_kw + errors_kw, 0.0)

@@ -20,16 +20,19 @@ def quarter_means(slots_kw: Floats) -> Floats:
     total: Floats = filled[..., 0::3] + filled[..., 1::3] + filled[..., 2::3]
     count = count[..., 0::3] + count[..., 1::3] + count[..., 2::3]
     count[count == 0] = np.nan
-    return total / count
+    total /= count
+    return total
 
 
 class History:
-    """Load and PV in 5-minute slots. It is kept by UTC day, so a stray timestamp displaces one day at most."""
+    """Load and PV in 5-minute slots. Kept by UTC day, so a stray timestamp displaces one day at most."""
 
     def __init__(self) -> None:
         self._days: dict[int, Floats] = {}
 
-    def add(self, profile: Profile) -> None:
+    def add(self, profile: Profile) -> int | None:
+        """Stores what is not NaN, and returns an instant before which nothing changed, if anything did."""
+        changed_s = None
         if profile.step_s <= 0 or profile.step_s % SLOT_S:
             raise ValueError(f"history needs a step that is a multiple of {SLOT_S} s, not {profile.step_s} s")
         repeats = profile.step_s // SLOT_S
@@ -45,9 +48,14 @@ class History:
                 if not known.any():
                     continue
                 self._days[day] = np.full((2, _DAY_SLOTS), np.nan)
-            np.copyto(self._days[day][:, low - origin : high - origin], values, where=known)
+            stored = self._days[day][:, low - origin : high - origin]
+            known &= stored != values
+            if changed_s is None and known.any():
+                changed_s = low * SLOT_S
+            np.copyto(stored, values, where=known)
             if len(self._days) > KEPT_DAYS:
                 del self._days[min(self._days)]
+        return changed_s
 
     def slots(self, start_s: int, end_s: int) -> Floats:
         """A copy of the slots between two instants: a row of load and a row of PV."""

@@ -2,88 +2,108 @@
 
 import numpy as np
 
-from edge.forecast.baselines import ALTERNATIVES
-from edge.forecast.clock import DAY
-from edge.forecast.daybook import FIRST_ORIGIN, STATES, WIDTH, Daybook, Singles
-from edge.timebase.series import Ints
+from edge.forecast.clock import DAY, HOUR, SATURDAY
+from edge.forecast.daybook import WIDTH, Daybook
+from edge.forecast.states import FIRST_ORIGIN, GAINS, LAST_HOURS, LATEST, USUAL_DEVIATION, WHOLE_DAY, Singles
+from edge.timebase.series import Floats, Ints
 
-HOUR = 4
-_FEATURES = STATES + ALTERNATIVES + 2  # and the deviation a day before the target, and a constant
-_RIDGE = 20.0
+_RIDGE = 50.0
 _PASSES = 3
-_HALF_LIFE_DAYS = 120
+_HALF_LIFE_DAYS = 300
+
+# Coefficients are fitted at these leads, in quarter-hours, and interpolated between them.
+_KNOTS = np.array([1, 2, 3, 4, 6, *range(8, 48, 4), *range(48, 102, 6), 102, 114, 132, 156, 180, 204])
+_LEADS = np.arange(1, WIDTH)
+_BETWEEN_KNOTS = np.array([np.interp(_LEADS, _KNOTS, unit) for unit in np.eye(len(_KNOTS))], dtype=np.float32)
+# Neighbouring leads share their evidence.
+_SHARING = np.exp(
+    -0.5 * (np.log(_KNOTS[:, None] / _KNOTS) / 0.25) ** 2 - 0.5 * ((_KNOTS[:, None] - _KNOTS) / 8) ** 2
+)
+_NEAR = np.maximum(1 - np.abs(np.arange(DAY)[:, None] - np.arange(DAY)) / 9, 0)
+_SMOOTHING = (_NEAR / _NEAR.sum(axis=0)).astype(np.float32)
+_COMMON = GAINS + 3
 
 
-def _day_before(origin: int, leads: Ints) -> Ints:
-    """The latest column, up to the origin, at the time of day of each lead."""
-    return np.maximum(origin - (-leads) % DAY, 0)
-
-
-def _prior(leads: Ints) -> Singles:
-    """What holds before a site has taught anything: a deviation fades within hours."""
-    prior = np.zeros((len(leads), _FEATURES), dtype=np.float32)
-    prior[:, 0] = 0.7 * 0.5 ** (leads / 6)
-    prior[:, 2] = 0.3 * 0.5 ** (leads / 24)
-    prior[:, STATES - 1] = 0.3 * (1 - 0.5 ** (leads / 12))
-    return prior
-
-
-def fit(book: Daybook, today: int, hour: int) -> Singles:
-    """Coefficients by feature and lead (from 1), for forecasts that start in this hour of a row."""
-    origins = np.arange(hour * HOUR, (hour + 1) * HOUR)
-    last = WIDTH - 1 - int(origins[-1])
-    leads = np.concatenate(
-        ([1, 2, 3, 4, 6], np.arange(8, 48, 4), np.arange(48, 128, 6), np.arange(128, last + 1, 12))
-    )
-    coefficients = _prior(leads)
-    rows = book.rows()
-    if len(rows):
-        coefficients += _learn(book, today, rows, origins, leads, coefficients)
-    every = np.arange(1, WIDTH - int(origins[0]))
-    return np.array([np.interp(every, leads, column) for column in coefficients.T], dtype=np.float32)
-
-
-def _learn(book: Daybook, today: int, rows: Ints, origins: Ints, leads: Ints, prior: Singles) -> Singles:
-    columns = leads[:, None] + origins
-    shape = (len(leads), len(origins) * len(rows))
-
-    def gathered(table: Singles, at: Ints) -> Singles:
-        return table.T[at][..., rows].reshape(shape)
-
-    x = np.ones((len(leads), _FEATURES, shape[1]), dtype=np.float32)
-    x[:, :STATES] = book.states[origins - FIRST_ORIGIN][:, rows].reshape(-1, STATES).T
-    for index, table in enumerate(book.alternatives):
-        x[:, STATES + index] = gathered(table, columns)
-    lagged = gathered(book.deviation, np.array([_day_before(origin, leads) for origin in origins]).T)
-    x[:, -2] = np.where(lagged == lagged, lagged, 0)
-    y = gathered(book.deviation, columns)
-    known = y == y
-    y = np.where(known, y - (prior[:, None] @ x)[:, 0], 0)
-    recency = np.tile(0.5 ** ((today - book.days[rows]) / _HALF_LIFE_DAYS), len(origins)).astype(np.float32)
-    scale = gathered(book.scale_kw, columns)
-    importance = known * recency * scale / scale.mean(axis=1, keepdims=True)
-    total = importance.sum(axis=1, keepdims=True) + 1e-6
-    error, change = y, np.zeros_like(prior)
-    for _ in range(_PASSES):
-        size = np.abs(error)
-        typical = (size * importance).sum(axis=1, keepdims=True) / total + 1e-4
-        weighted = x * (importance * typical / np.maximum(size, 0.3 * typical))[:, None]
-        gram = (weighted @ x.transpose(0, 2, 1)).astype(np.float64)
-        ridge = _RIDGE * 4 * typical[..., None] ** 2 + 1e-5 * gram.max(axis=(1, 2), keepdims=True) + 1e-9
-        change = np.linalg.solve(gram + ridge * np.eye(_FEATURES), weighted @ y[..., None])[..., 0].astype(
-            np.float32
-        )
-        error = y - (change[:, None] @ x)[:, 0]
-    return change
+def _features(book: Daybook, rows: Ints, origin: int, leads: Ints | slice) -> tuple[Singles, Singles]:
+    """Those common to all leads (row, feature), and those of each lead (feature, row, lead)."""
+    states = book.states[origin - FIRST_ORIGIN, rows]
+    common = np.ones((len(rows), _COMMON), dtype=np.float32)
+    common[:, :GAINS] = states[:, :GAINS]
+    common[:, GAINS : GAINS + 2] = np.abs(states[:, LATEST : LAST_HOURS + 1 : LAST_HOURS])
+    steps = _LEADS[leads]
+    guesses = book.alternatives[:, :, origin + 1 :][:, :, leads]
+    own = np.empty((len(guesses) + 4, len(rows), len(steps)), dtype=np.float32)
+    own[4:] = guesses[:, rows]
+    np.multiply(own[4:6], states[:, GAINS:].T[..., None], out=own[:2])
+    # The deviation when it was last that time of day: as it was, and smoothed if the days are alike.
+    last_day = np.zeros((len(rows), DAY), dtype=np.float32)
+    seen = book.deviation[rows, max(origin + 1 - DAY, 0) : origin + 1]
+    np.copyto(last_day[:, DAY - seen.shape[1] :], seen, where=np.abs(seen) < USUAL_DEVIATION)
+    phase = (steps - 1) % DAY
+    working = book.kinds[rows] < SATURDAY
+    alike = working[:, (origin + steps) // DAY] == working[:, np.maximum(origin + 1 - DAY + phase, 0) // DAY]
+    own[2] = last_day[:, phase]
+    np.multiply(last_day @ _SMOOTHING[:, phase], alike, out=own[3])
+    return common, own
 
 
 def predict(book: Daybook, coefficients: Singles, rows: Ints, origin: int, count: int) -> Singles:
-    """The deviation that each row's day would have been forecast, at leads 1 to `count`."""
-    used = coefficients[:, :count]
-    ahead = slice(origin + 1, origin + 1 + count)
-    lagged = book.deviation[rows][:, _day_before(origin, np.arange(1, count + 1))]
-    lagged[lagged != lagged] = 0
-    predicted: Singles = book.states[origin - FIRST_ORIGIN, rows] @ used[:STATES]
-    predicted += np.einsum("arl,al->rl", book.alternatives[:, rows, ahead], used[STATES:-2])
-    predicted += lagged * used[-2] + used[-1]
+    """The deviation forecast for each row's day, at the `count` quarter-hours after the origin."""
+    common, own = _features(book, rows, origin, slice(count))
+    by_lead = coefficients @ _BETWEEN_KNOTS[:, :count]
+    predicted: Singles = common @ by_lead[:_COMMON] + np.einsum("frl,fl->rl", own, by_lead[_COMMON:])
     return predicted
+
+
+def fit(book: Daybook, today: int, hour: int) -> Singles:
+    """Coefficients by feature and knot, for forecasts that start in this hour of a row."""
+    # What holds before a site has taught anything: a deviation fades within hours.
+    prior = np.zeros((len(_KNOTS), _COMMON + len(book.alternatives) + 4))
+    prior[:, LATEST] = 0.7 * 0.5 ** (_KNOTS / 6)
+    prior[:, LAST_HOURS] = 0.3 * 0.5 ** (_KNOTS / 24)
+    prior[:, WHOLE_DAY] = 0.3 * (1 - 0.5 ** (_KNOTS / 12))
+    if not len(book.past_rows):
+        return prior.T.astype(np.float32)
+    x, y, importance = _samples(book, today, hour, prior.shape[1])
+    total = importance.sum(axis=1, keepdims=True) + 1e-6
+    # A young site has few days to set against many features.
+    strength = _RIDGE * (1 + 100 / len(book.past_rows))
+    coefficients = prior
+    for _ in range(_PASSES):
+        # Reweighting by the last errors approaches least absolute error, which outliers cannot drag far.
+        size = np.abs(y - (coefficients.astype(np.float32)[:, None] @ x)[:, 0])
+        typical = (size * importance).sum(axis=1, keepdims=True) / total + 1e-4
+        weights = importance * typical / np.maximum(size, 0.3 * typical)
+        gram, moments = _normal_equations(x, y, weights)
+        # The last term holds a regression to its prior where the deviations have always been tiny.
+        ridge = strength * (_SHARING @ typical**2 / _SHARING.sum(axis=1, keepdims=True))
+        ridge += 1e-5 * gram.max(axis=(1, 2))[:, None] + 1e-3
+        gram += ridge[..., None] * np.eye(prior.shape[1])
+        coefficients = np.linalg.solve(gram, (moments + ridge * prior)[..., None])[..., 0]
+    return coefficients.T.astype(np.float32)
+
+
+def _samples(book: Daybook, today: int, hour: int, features: int) -> tuple[Singles, Singles, Singles]:
+    """Features, outcomes and weights by knot, from each quarter of this hour on each past day."""
+    rows = book.past_rows
+    x = np.empty((len(_KNOTS), features, HOUR, len(rows)), dtype=np.float32)
+    y, scale_kw = np.empty((2, len(_KNOTS), HOUR, len(rows)), dtype=np.float32)
+    for quarter in range(HOUR):
+        origin = hour * HOUR + quarter
+        common, own = _features(book, rows, origin, _KNOTS - 1)
+        x[:, :_COMMON, quarter], x[:, _COMMON:, quarter] = common.T, own.transpose(2, 0, 1)
+        y[:, quarter] = book.deviation[:, origin + _KNOTS][rows].T
+        scale_kw[:, quarter] = book.scale_kw[:, origin + _KNOTS][rows].T
+    known = y == y
+    recency = (0.5 ** ((today - book.days[rows]) / _HALF_LIFE_DAYS)).astype(np.float32)
+    importance = known * recency * scale_kw / scale_kw.mean(axis=(1, 2), keepdims=True)
+    flat = (len(_KNOTS), -1)
+    return x.reshape(len(_KNOTS), features, -1), np.where(known, y, 0).reshape(flat), importance.reshape(flat)
+
+
+def _normal_equations(x: Singles, y: Singles, weights: Singles) -> tuple[Floats, Floats]:
+    gram, moments = np.empty((len(x), x.shape[1], x.shape[1])), np.empty(x.shape[:2])
+    for knot, features in enumerate(x):  # one at a time, to stay small and in the cache
+        weighted = features * weights[knot]
+        gram[knot], moments[knot] = weighted @ features.T, weighted @ y[knot]
+    return np.tensordot(_SHARING, gram, 1), _SHARING @ moments

@@ -1,0 +1,57 @@
+"""What stands in for history on a site that has none yet: its live readings, and an assumed uncertainty."""
+
+import numpy as np
+
+from edge.forecast.clock import DAY, HOUR
+from edge.forecast.daybook import WIDTH
+from edge.forecast.history import LOAD, PV
+from edge.forecast.outlook import PATHS, Outlook
+from edge.forecast.states import Singles
+from edge.forecast.sun import Sun
+from edge.timebase.series import Floats, Ints
+
+ASSUMED_SPREAD = {LOAD: 0.25, PV: 0.3}  # the standard deviation of errors, as a share of the level
+_LOW_SUN = 0.15  # output under a lower sun says little about noon
+
+
+def _wandering(seed: int) -> Singles:
+    """Unit errors that start small and persist for hours, in mirrored pairs so that they have no bias."""
+    shocks = np.random.default_rng(seed).standard_normal((PATHS // 2, WIDTH))
+    for lead in range(1, WIDTH):
+        shocks[:, lead] = 0.97 * shocks[:, lead - 1] + 0.243 * shocks[:, lead]
+    growth = 1 - 0.7 * 0.5 ** (np.arange(WIDTH) / 6)
+    return (np.stack((shocks, -shocks), axis=1).reshape(PATHS, WIDTH) * growth).astype(np.float32)
+
+
+UNIT_ERRORS = {target: _wandering(target) for target in (LOAD, PV)}
+
+
+def assumed(target: int, expected_kw: Floats) -> Outlook:
+    errors = ASSUMED_SPREAD[target] * UNIT_ERRORS[target][:, : len(expected_kw)]
+    return Outlook(expected_kw, np.maximum(expected_kw * (1 + errors), 0.0), "live")
+
+
+def live_load(recent_kw: Floats, count: int) -> Outlook:
+    """The latest reading, easing towards the mean of all there are."""
+    known_kw = np.maximum(recent_kw[recent_kw == recent_kw], 0.0)
+    if not len(known_kw):
+        return assumed(LOAD, np.zeros(count))
+    mean_kw = np.minimum(known_kw, 5 * np.median(known_kw)).mean()
+    return assumed(LOAD, mean_kw + (known_kw[-1] - mean_kw) * 0.5 ** (np.arange(count) / (3 * HOUR)))
+
+
+def live_pv(recent_kw: Floats, positions: Ints, sun: Sun, rated_kw: float) -> Outlook:
+    """The output seen so far, following the sun. `positions` covers `recent_kw` and the time after it."""
+    first_day, past = int(positions[0]) // DAY, len(recent_kw)
+    heights = sun.heights(np.arange(first_day, int(positions[-1]) // DAY + 1)).ravel()[
+        positions - first_day * DAY
+    ]
+    seen = np.flatnonzero(recent_kw == recent_kw)
+    seen_kw, ahead = np.maximum(recent_kw[seen], 0.0), heights[past - 1 :]
+    if not len(seen):
+        return assumed(PV, np.zeros(len(ahead)))
+    zenith_kw = seen_kw @ heights[seen] / max(float(heights[seen] @ heights[seen]), _LOW_SUN**2)
+    expected_kw = zenith_kw * ahead
+    surprise_kw = seen_kw[-1] - zenith_kw * heights[seen[-1]]
+    expected_kw += surprise_kw * 0.5 ** ((np.arange(len(ahead)) + past - 1 - seen[-1]) / 2)
+    return assumed(PV, expected_kw.clip(0, max(rated_kw, seen_kw[-1]) if rated_kw else None))
