@@ -67,6 +67,12 @@ class Outbox:
         recent = [key for key, at_s in list(self._lost_s.items()) if time.monotonic() - at_s < _ALARM_S]
         return self._database.alarms | {key: messages[key] for key in recent}
 
+    @property
+    def lost_points(self) -> int:
+        return sum(
+            self.counts[key] for key in ("shed_detail", "shed_essential", "lost_in_memory", "unreadable")
+        )
+
     def commit(self, contents: Mapping[Queue, tuple[int, bytes]]) -> bool:
         """Append (points, text) to each queue. True once this and all before it is on disk."""
         packed = [

@@ -80,7 +80,7 @@ class Recorder:
         self._thread = ThreadPoolExecutor(1, "recorder")
         # From here on, the commit thread's own.
         self._unfolded = 0
-        self._folded_slot_s = 0
+        self.folded_slot_s = 0  # history is complete up to here
         self._folded_at_s = self._pruned_at_s = self._clock_behind_at_s = -math.inf
 
     @property
@@ -216,7 +216,7 @@ class Recorder:
     def _fold_is_due(self, samples: list[Sample], now_s: float) -> bool:
         slot_s, since_s = floor_to(now_s, SLOT_S), time.monotonic() - self._folded_at_s
         return (
-            slot_s != self._folded_slot_s
+            slot_s != self.folded_slot_s
             or since_s >= _FOLD_EVERY_S
             or self._unfolded >= _FOLD_AT_SAMPLES
             # A meter whose clock always lags must not cost a second commit every second.
@@ -225,7 +225,7 @@ class Recorder:
 
     def _fold(self, now_s: float) -> list[int]:
         """Move the journal into history. A crash between the two files only repeats it, which is harmless."""
-        self._folded_at_s, self._folded_slot_s, self._unfolded = time.monotonic(), floor_to(now_s, SLOT_S), 0
+        self._folded_at_s, self.folded_slot_s, self._unfolded = time.monotonic(), floor_to(now_s, SLOT_S), 0
         slots_s: set[int] = set()
         for _ in range(10):  # a long journal, left by a failing store, must not hold up commits
             batches = self.outbox.take("journal", _FOLD_AT_SAMPLES)

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import secrets
 import sqlite3
 import threading
 import zlib
@@ -83,6 +84,7 @@ class Store:
         for start_s in range(first_s, end_s, _IMPORT_CHUNK_S):
             chunk = profile.window(start_s, min(start_s + _IMPORT_CHUNK_S, end_s), SLOT_S)
             stored += self.database.write(lambda db, chunk=chunk: history.import_slots(db, chunk), 0)  # type: ignore[misc]
+        self._note_import("history")
         return stored
 
     def history(self, start_s: float, end_s: float) -> Profile:
@@ -122,7 +124,17 @@ class Store:
 
     def put_prices(self, side: Side, series: Series) -> int:
         """Newer prices replace older ones, whatever their steps. Returns how many were stored."""
-        return self.database.write(lambda db: history.write_prices(db, side, series), 0)
+        stored = self.database.write(lambda db: history.write_prices(db, side, series), 0)
+        self._note_import("prices")
+        return stored
+
+    def imports(self) -> dict[str, str]:
+        """Marks for "history" and "prices", which change whenever any process stores some."""
+        return dict(self._rows("SELECT substr(key, 10), value FROM state WHERE key GLOB 'imported/*'"))
+
+    def _note_import(self, what: str) -> None:
+        row = (f"imported/{what}", json.dumps(secrets.token_hex(8)))
+        self.database.write(lambda db: bool(db.execute("REPLACE INTO state VALUES (?, 1, ?)", row)), False)
 
     def prices(self, side: Side, start_s: float = -math.inf, end_s: float = math.inf) -> Series | None:
         """The prices that touch the period, at the longest step that represents them all exactly."""

@@ -1,0 +1,163 @@
+"""Operators' commands, from MQTT and from the page: checked, applied once, answered and audited."""
+
+import json
+import logging
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from edge.agent.clock import Clock
+from edge.agent.journal import Journal
+from edge.agent.memory import Memory
+from edge.agent.state import SiteState
+from edge.control.operator import Command, CommandError
+from edge.telemetry.reading import Kind
+from edge.telemetry.rejection import Cause, Rejection, excerpt
+from edge.telemetry.timestamps import parse_instant
+from edge.telemetry.topics import Route
+
+MAX_COMMAND_BYTES = 4096
+FRESH_FOR_S = 60.0
+REMEMBERED_IDS = 256
+
+_log = logging.getLogger(__name__)
+
+
+class _Envelope(BaseModel):
+    model_config = ConfigDict(extra="allow", strict=True)
+
+    id: str | int | None = None
+    ts: Any = None
+    who: str = Field(default="", max_length=64)
+
+
+class _Forget(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    action: Literal["forget"]
+    kind: Literal["grid", "pv"]
+    device: str = Field(max_length=64)
+
+
+class CommandDesk:
+    def __init__(
+        self,
+        state: SiteState,
+        clock: Clock,
+        memory: Memory,
+        journal: Journal,
+        acknowledge: Callable[[str], None],
+        on_applied: Callable[[], None],
+    ) -> None:
+        self.counts: Counter[str] = Counter()  # accepted, refused
+        self._state, self._clock, self._memory, self._journal = state, clock, memory, journal
+        self._acknowledge, self._on_applied = acknowledge, on_applied
+        remembered = memory.store.state("commands")
+        self._answers: dict[str, Any] = remembered if isinstance(remembered, dict) else {}
+
+    def submit(self, command: Command | _Forget, who: str) -> str:
+        """Says what the command did, or raises CommandError."""
+        document = command.model_dump(exclude_none=True)
+        try:
+            outcome = self._apply(command)
+        except CommandError as error:
+            self.audit(who, document, False, str(error))
+            raise
+        self._memory.save(self._state)
+        self.audit(who, document, True, outcome)
+        self._on_applied()
+        return outcome
+
+    def audit(self, who: str, command: dict[str, Any], accepted: bool, outcome: str) -> None:
+        now_s = self._clock.now_s()
+        self.counts["accepted" if accepted else "refused"] += 1
+        entry = {"who": who, "command": command, "accepted": accepted, "outcome": outcome}
+        self._memory.write(
+            ("audit", self.counts.total()), partial(self._memory.store.add_audit, now_s, entry)
+        )
+        self._journal.point("audit", now_s, {**entry, "command": json.dumps(command)})  # type: ignore[dict-item]
+        if accepted or self.counts["refused"] <= 10 or self.counts["refused"].bit_count() == 1:
+            _log.info("command from %s %s: %s", excerpt(who), "taken" if accepted else "refused", outcome)
+
+    def on_message(self, _route: Route, payload: bytes, retained: bool) -> Rejection | None:
+        if not payload:
+            return None  # someone cleared a retained command
+        if retained:
+            return Rejection(Cause.BAD_TIMESTAMP, "a retained command is ignored; publish without retain")
+        if len(payload) > MAX_COMMAND_BYTES:
+            return Rejection(Cause.TOO_LARGE, f"a command has at most {MAX_COMMAND_BYTES} bytes")
+        try:
+            envelope = _Envelope.model_validate_json(payload)
+            if len(str(envelope.id)) > 64:
+                raise CommandError("id has at most 64 characters")
+        except (ValidationError, CommandError) as error:
+            self._answer(None, False, _explain(error))
+            return Rejection(Cause.MALFORMED, _explain(error))
+        arguments = envelope.model_extra or {}
+        # A repeat has the same id and content; an id used again for another command is a new command.
+        key = json.dumps([envelope.id, envelope.ts, arguments], sort_keys=True)
+        if envelope.id is not None and (earlier := self._answers.get(key)):
+            self._answer(envelope.id, earlier[0], earlier[1], repeated=True)
+            return None
+        accepted, outcome = self._take(envelope, arguments)
+        if envelope.id is not None and accepted:
+            self._answers = dict([*self._answers.items(), (key, [accepted, outcome])][-REMEMBERED_IDS:])
+            self._memory.put("commands", self._answers)
+        self._answer(envelope.id, accepted, outcome)
+        return None
+
+    def _take(self, envelope: _Envelope, arguments: dict[str, Any]) -> tuple[bool, str]:
+        who = f"mqtt: {envelope.who}" if envelope.who else "mqtt"
+        try:
+            self._require_fresh(envelope.ts)
+            shape = _Forget if arguments.get("action") == "forget" else Command
+            command = shape.model_validate(arguments)
+        except (ValidationError, CommandError) as error:
+            self.audit(who, {"action": str(arguments.get("action"))[:64]}, False, _explain(error))
+            return False, _explain(error)
+        try:
+            return True, self.submit(command, who)
+        except CommandError as error:
+            return False, str(error)
+
+    def _require_fresh(self, stamp: object) -> None:
+        if stamp is None:
+            return
+        ts_s = parse_instant(stamp)
+        if isinstance(ts_s, Rejection):
+            raise CommandError(ts_s.message)
+        if abs(self._clock.now_s() - ts_s) > FRESH_FOR_S * max(1.0, self._clock.speed):
+            raise CommandError(
+                f"ts is over {FRESH_FOR_S:g} s from the agent's clock; send the command afresh"
+            )
+
+    def _apply(self, command: Command | _Forget) -> str:
+        if isinstance(command, Command):
+            return self._state.controller.command(command, self._clock.now_s())
+        inputs, kind = self._state.inputs, Kind(command.kind)
+        if not inputs.forget(kind, command.device):
+            known = ", ".join(inputs.units(kind)) or "none"
+            raise CommandError(
+                f"no {command.kind} unit {excerpt(command.device)} is known; known are: {known}"
+            )
+        return f"{command.device} is no longer waited for"
+
+    def _answer(self, name: str | int | None, accepted: bool, outcome: str, repeated: bool = False) -> None:
+        ts = self._state.tariff.calendar.iso(self._clock.now_s())
+        answer = {"id": name, "ts": ts, "accepted": accepted, "outcome": outcome, "repeated": repeated}
+        self._acknowledge(json.dumps(answer))
+
+
+def _explain(error: Exception) -> str:
+    if not isinstance(error, ValidationError):
+        return str(error)
+    first = error.errors(include_url=False, include_input=False)[0]
+    message = first["msg"].removeprefix("Value error, ")
+    if first["loc"]:
+        return f"{excerpt(first['loc'][0])}: {message}"
+    return (
+        message if first["type"] == "value_error" else f'{message}; send an object like {{"action": "pause"}}'
+    )

@@ -1,0 +1,151 @@
+"""The agent's own record: decisions, plans, forecasts, costs and health, for the store and InfluxDB."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from edge.agent.books import Books
+from edge.agent.jobs import Answer, Target
+from edge.agent.memory import Memory
+from edge.agent.state import SiteState
+from edge.control.decision import Decision
+from edge.forecast.result import Forecast
+from edge.scheduling.plan import Plan, PlanRequest
+from edge.storage.lines import Point
+from edge.storage.recorder import Recorder
+from edge.storage.store import Horizon
+from edge.timebase.series import HOUR_S, SLOT_S, floor_to
+
+_SHORT_HORIZON_S = 2 * HOUR_S
+
+Fields = dict[str, float | str | None]
+
+
+def site_power(state: SiteState) -> dict[str, float | None]:
+    """The site's totals in the latest cycle; None where a unit is not fresh."""
+    snapshot, units = state.snapshot, state.site.battery
+    grid_kw, pv_kw = (snapshot.grid_kw, snapshot.pv_kw) if snapshot else (None, None)
+    battery_kw = soc = load_kw = None
+    if snapshot and all(unit.id in snapshot.batteries for unit in units):
+        battery_kw = sum(battery.power_kw for battery in snapshot.batteries.values())
+        stored_kwh = sum(snapshot.batteries[unit.id].soc * unit.capacity_kwh for unit in units)
+        soc = stored_kwh / sum(unit.capacity_kwh for unit in units)
+        if grid_kw is not None and pv_kw is not None:
+            load_kw = grid_kw + pv_kw + battery_kw
+    return {"load_kw": load_kw, "pv_kw": pv_kw, "grid_kw": grid_kw, "battery_kw": battery_kw, "soc": soc}
+
+
+class Journal:
+    def __init__(self, state: SiteState, recorder: Recorder, memory: Memory) -> None:
+        self.standing_by = False  # then InfluxDB, which both agents may share, is left to the other
+        self._state, self._recorder, self._memory = state, recorder, memory
+        self._exported_until_s: dict[Horizon, float] = {}
+
+    def point(
+        self, measurement: str, ts_s: float, fields: Mapping[str, float | str | None], **tags: str
+    ) -> None:
+        if not self.standing_by or "agent" in tags:
+            self._recorder.add_point(Point(measurement, ts_s, fields, tags))
+
+    def decision(self, decision: Decision) -> None:
+        now_s, mode = decision.now_s, decision.mode.value
+        self._recorder.note_control(
+            now_s, "shadow" if decision.shadow else mode, self._curtailed_kw(decision)
+        )
+        shared: Fields = {"grid_target_kw": decision.grid_target_kw, "mode": mode, "shadow": decision.shadow}
+        for setpoint in decision.setpoints:
+            own: Fields = {
+                "power_kw": setpoint.power_kw,
+                "enable": setpoint.enable,
+                "reason": setpoint.reason,
+            }
+            self.point("setpoint", now_s, shared | own, device=setpoint.battery)
+        if (snapshot := self._state.snapshot) is not None and snapshot.now_s == now_s:
+            self.point("power", now_s, site_power(self._state) | {"autonomy_hours": decision.autonomy_hours})
+        if (limit := decision.pv_limit) is not None:
+            self.point("pv_limit", now_s, {"enable": limit.limit_kw is not None, "limit_kw": limit.limit_kw})
+        for load in decision.loads:
+            self.point("load_command", now_s, {"shed": load.shed}, device=load.sensor)
+
+    def _curtailed_kw(self, decision: Decision) -> float:
+        """Output that sits at its limit hides the sun; the forecast is the only measure of what is lost."""
+        limit, forecast, snapshot = decision.pv_limit, self._state.forecast, self._state.snapshot
+        if decision.shadow or not (limit and forecast and snapshot) or limit.limit_kw is None:
+            return 0.0
+        step = int((decision.now_s - forecast.start_s) // SLOT_S)
+        if snapshot.pv_kw is None or snapshot.pv_kw < 0.95 * limit.limit_kw:
+            return 0.0
+        expected_kw = forecast.pv.expected_kw
+        return max(0.0, float(expected_kw[step]) - snapshot.pv_kw) if 0 <= step < len(expected_kw) else 0.0
+
+    def planner_run(self, request: PlanRequest, answer: Answer, took_s: float) -> None:
+        plan = answer.plan
+        fields: Fields = {"ok": plan is not None, "duration_ms": took_s * 1000}
+        if plan is None:
+            fields["error"] = answer.error
+        else:
+            fields |= {"objective": plan.objective, "violations": len(plan.violations)}
+            self._memory.save_plan(self._state, plan)
+            self._plan(plan)
+            if answer.forecast is not None:
+                self._forecast(answer.forecast, plan)
+        self.point("planner_run", request.now_s, fields, stage=request.stage)
+
+    def _plan(self, plan: Plan) -> None:
+        """On the 5-minute grid, so that each plan overwrites what earlier ones said of the same time."""
+        if self._state.site.influxdb is None:
+            return
+        starts_s = np.arange(floor_to(plan.edges_s[0], SLOT_S), plan.end_s, SLOT_S)
+        steps = np.maximum(plan.edges_s.searchsorted(starts_s, side="right") - 1, 0)
+        capacity_kwh = np.array([unit.capacity_kwh for unit in self._state.site.battery])
+        soc = capacity_kwh @ plan.soc / capacity_kwh.sum()
+        names = "load_kw pv_kw curtailed_kw grid_kw import_price export_price import_cap_kw"
+        columns = {name: getattr(plan, name)[steps] for name in names.split()}
+        columns["net_load_kw"] = columns["load_kw"] - columns["pv_kw"]
+        columns["battery_kw"] = plan.battery_kw.sum(axis=0)[steps]
+        columns["soc"] = np.interp(starts_s + SLOT_S, plan.edges_s[1:], soc)
+        kind = "day_ahead" if plan.stage == "day_ahead" else "current"
+        rows = np.array(list(columns.values())).round(6).T.tolist()
+        for start_s, row in zip(starts_s.tolist(), rows, strict=True):
+            self.point("plan", start_s, dict(zip(columns, row, strict=True)), kind=kind)
+
+    def _forecast(self, forecast: Forecast, plan: Plan) -> None:
+        horizon: Horizon = "day_ahead" if plan.stage == "day_ahead" else "two_hour"
+        end_s = plan.end_s if horizon == "day_ahead" else forecast.start_s + _SHORT_HORIZON_S
+        from_s = self._exported_until_s.get(horizon, -math.inf)
+        from_s = from_s if from_s <= end_s else -math.inf  # the clock went back
+        self._exported_until_s[horizon] = end_s
+        targets: tuple[Target, ...] = ("load", "pv")
+        for target, band in zip(targets, (forecast.load, forecast.pv), strict=True):
+            put = partial(self._memory.store.put_forecast, target, horizon, forecast.issued_s)
+            self._memory.write((target, horizon, end_s), partial(put, forecast.start_s, band, end_s))
+            rows = zip(band.expected_kw.tolist(), band.low_kw.tolist(), band.high_kw.tolist(), strict=True)
+            for step, (expected_kw, low_kw, high_kw) in enumerate(rows):
+                if from_s <= (start_s := forecast.start_s + step * SLOT_S) < end_s:
+                    kw = {"expected_kw": expected_kw, "low_kw": low_kw, "high_kw": high_kw}
+                    self.point(
+                        "forecast", start_s, kw | {"source": band.source}, target=target, horizon=horizon
+                    )
+
+    def books(self, books: Books) -> None:
+        if (costs := books.costs) is None:
+            return
+        fields: Fields = {
+            "bill": costs.bill.total,
+            "bill_without_battery": costs.without_battery.total,
+            "saving": costs.saving,
+            "peak_kw": costs.peak_kw,
+            "peak_without_battery_kw": costs.peak_without_battery_kw,
+            "import_kwh": costs.bill.import_kwh,
+            "export_kwh": costs.bill.export_kwh,
+            "currency": self._state.site.tariff.currency,
+        }
+        self.point("cost", books.until_s, fields)
+        for name, amount in costs.bill.components.items():
+            amounts = {
+                "bill": amount,
+                "bill_without_battery": costs.without_battery.components.get(name, 0.0),
+            }
+            self.point("cost_component", books.until_s, amounts, component=name)

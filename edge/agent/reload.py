@@ -1,0 +1,95 @@
+"""Takes a changed site file, once it has been validated. A bad one leaves the running one in force."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from pathlib import Path
+
+from edge.agent.feeds import file_stamp, read_price_files
+from edge.agent.jobs import Prices
+from edge.agent.state import SiteState
+from edge.errors import InputError
+from edge.files.site_file import load_site
+from edge.site.model import Site
+
+POLL_S = 1.0
+_KEPT_UNTIL_RESTART = ("mqtt", "influxdb", "storage", "web")
+
+
+def _wiring(site: Site) -> dict[str, object]:
+    """What the links, the devices and the store's roll-up were set up for."""
+    devices = (site.mqtt_device, site.modbus_device)
+    return {
+        "the site's id": site.site.id,
+        "the batteries' ids": [unit.id for unit in site.battery],
+        "whether there is PV": site.pv.rated_kw > 0,
+        "[[mqtt_device]] or [[modbus_device]]": devices,
+        "ratings or timings that third-party devices rest on": any(devices)
+        and (
+            site.pv,
+            [(unit.max_charge_kw, unit.max_discharge_kw) for unit in site.battery],
+            site.control.stale_after_seconds,
+            site.control.setpoint_valid_seconds,
+        ),
+    }
+
+
+class Reloader:
+    """`audit` takes whether the change was accepted, and the outcome."""
+
+    def __init__(
+        self,
+        path: Path,
+        state: SiteState,
+        apply: Callable[[Site, Prices], None],
+        audit: Callable[[bool, str], None],
+    ) -> None:
+        self.alarms: dict[str, str] = {}
+        self._path, self._state, self._apply, self._audit = path, state, apply, audit
+        self._asked = asyncio.Event()
+
+    def ask(self) -> None:
+        self._asked.set()
+
+    async def run(self) -> None:
+        seen = await asyncio.to_thread(file_stamp, self._path)
+        taken = None  # so one reading at the start catches a change made while the agent was starting
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(POLL_S):
+                    await self._asked.wait()
+            before, seen = seen, await asyncio.to_thread(file_stamp, self._path)
+            # It must hold still for a moment: half of a site file can be a valid one.
+            if self._asked.is_set() or (seen == before and (seen,) != taken):
+                self._asked.clear()
+                taken = (seen,)
+                await self._reload()
+
+    async def _reload(self) -> None:
+        running = self._state.site
+        try:
+            site = await asyncio.to_thread(load_site, self._path)
+            kept = [name for name in _KEPT_UNTIL_RESTART if getattr(site, name) != getattr(running, name)]
+            site = site.model_copy(update={name: getattr(running, name) for name in kept})
+            prices = await asyncio.to_thread(read_price_files, site) if site != running else (None, None)
+        except (InputError, OSError) as error:
+            return self._refuse("site_file", f"the running site file stays in force: {error}")
+        before = _wiring(running)
+        if rewired := [name for name, value in _wiring(site).items() if value != before[name]]:
+            return self._refuse(
+                "restart_needed",
+                f"the changed site file is not taken before a restart: it alters {rewired[0]}",
+            )
+        self.alarms = {}
+        if site != running:
+            self._apply(site, prices)
+            changed = ", ".join(name for name, value in site if value != getattr(running, name))
+            self._audit(True, f"the changed site file is in force ({changed})")
+        if kept:
+            sections = ", ".join(f"[{name}]" for name in kept)
+            self._refuse("restart_needed", f"the changes to {sections} take effect after a restart")
+        return None
+
+    def _refuse(self, alarm: str, message: str) -> None:
+        self.alarms = {alarm: message}
+        self._audit(False, message)

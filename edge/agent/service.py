@@ -1,0 +1,65 @@
+"""The agent as a process: logging, signals and the interpreter's settings."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from edge.agent.agent import Agent
+from edge.agent.systemd import Notifier
+from edge.files.site_file import load_site
+from edge.site.model import Site
+
+_log = logging.getLogger(__name__)
+
+
+def run(site_path: Path) -> None:
+    """Until SIGTERM or Ctrl-C."""
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    asyncio.run(_serve(site_path))
+
+
+def on_signal(name: str, action: Callable[[], object]) -> None:
+    if (number := getattr(signal, name, None)) is not None:
+        loop = asyncio.get_running_loop()
+        try:
+            loop.add_signal_handler(number, action)
+        except NotImplementedError:  # Windows
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(action))
+
+
+def tune_interpreter() -> None:
+    sys.setswitchinterval(0.001)  # how long a writing thread can keep the control loop waiting
+    gc.collect()
+    gc.freeze()  # a full collection then skips the libraries, and takes a millisecond instead of thirty
+
+
+def _check_credentials(site: Site) -> None:
+    """A missing secret or certificate is bad input at the start; later it is only an alarm."""
+    site.mqtt.secret("password")
+    if site.mqtt.uses_tls:
+        site.mqtt.tls_context()
+    if site.influxdb is not None:
+        for key in site.influxdb.secret_keys:
+            site.influxdb.secret(key)
+
+
+async def _serve(site_path: Path) -> None:
+    stop = asyncio.Event()
+    on_signal("SIGTERM", stop.set)
+    on_signal("SIGINT", stop.set)
+    on_signal("SIGHUP", lambda: agent.reloader.ask() if agent.reloader else None)
+    site = load_site(site_path)
+    _check_credentials(site)
+    agent = Agent(site, site_path=site_path, notifier=Notifier.from_environment())
+    _log.info("agent %s of site %s, strategy %s", agent.connections.name, site.site.id, site.control.strategy)
+    async with agent:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(agent.page.tried.wait(), 2)
+        tune_interpreter()
+        await stop.wait()
+    _log.info("stopped")

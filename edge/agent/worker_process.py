@@ -1,0 +1,70 @@
+"""Starts the planner's process, asks it one thing at a time, and ends it at a deadline."""
+
+import asyncio
+import contextlib
+import os
+import pickle
+import signal
+import sys
+
+from edge.agent.jobs import HEADER_BYTES, Answer, Job, frame
+
+
+class WorkerError(Exception):
+    """The process is gone; the message says why, for an operator."""
+
+
+class WorkerProcess:
+    def __init__(self) -> None:
+        self._process: asyncio.subprocess.Process | None = None
+
+    @property
+    def pid(self) -> int | None:
+        return self._process.pid if self._process and self._process.returncode is None else None
+
+    async def start(self) -> None:
+        """A new interpreter, not a fork: it holds none of the agent's sockets, locks or libraries."""
+        await self.stop()
+        lean = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
+        try:
+            self._process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", "edge.agent.worker"),
+                stdin=asyncio.subprocess.PIPE,
+                stdout=asyncio.subprocess.PIPE,
+                env=os.environ | lean,
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise WorkerError(f"the planner's process cannot be started ({error.strerror})") from None
+
+    async def ask(self, job: Job, deadline_s: float) -> Answer:
+        process = self._process
+        assert process is not None
+        assert process.stdin is not None
+        assert process.stdout is not None
+        try:
+            async with asyncio.timeout(deadline_s):
+                process.stdin.write(frame(job))
+                await process.stdin.drain()
+                size = int.from_bytes(await process.stdout.readexactly(HEADER_BYTES))
+                answer: Answer = pickle.loads(await process.stdout.readexactly(size))
+                return answer
+        except TimeoutError:
+            cause = f"the solver was ended at its deadline of {deadline_s:g} s"
+        except (OSError, EOFError):
+            cause = "the planner's process died"
+        await self.stop()
+        raise WorkerError(cause)
+
+    async def stop(self) -> None:
+        process, self._process = self._process, None
+        if process is None:
+            return
+        if process.returncode is None:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                if os.name == "posix":
+                    os.killpg(process.pid, signal.SIGKILL)  # CBC is a child of its own
+                else:
+                    process.kill()
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(process.communicate(), 2)
