@@ -49,7 +49,14 @@ class ThirdPartyDevices:
             reader = MappedReader(device, site.control.stale_after_seconds)
             for topic in device.topics():
                 self._readers.setdefault(topic, []).append(reader)
+        # Subscribe at QoS 0: these readings carry no time, so any that a broker had queued would seem fresh.
         self.topics: tuple[str, ...] = tuple(self._readers)
+        # For `LiveInputs.expect`, so that a sum which lacks one of these is never taken for the whole.
+        self.expected = [
+            (KINDS[each.kind], each.id)
+            for each in (*(entry for entry in site.mqtt_device if entry.topics()), *site.modbus_device)
+            if each.kind in ("grid", "pv")
+        ]
         self._outputs = [
             (each, each.setpoint) for each in site.mqtt_device if each.setpoint and site.commands(each)
         ]
@@ -126,9 +133,9 @@ class ThirdPartyDevices:
                     return (setpoint.power_kw if enable else 0.0), enable
         elif decision.pv_limit is not None:
             limit_kw, site_kw = decision.pv_limit.limit_kw, self._site.pv.rated_kw
-            if limit_kw is None or not limit_kw < site_kw:
+            if limit_kw is None or not math.isfinite(limit_kw):
                 return None, False
-            return max(0.0, limit_kw) * self._site.pv_rating_kw(device) / site_kw, True
+            return min(1.0, max(0.0, limit_kw / site_kw)) * self._site.pv_rating_kw(device), True
         return None
 
     def _publish_setpoint(

@@ -8,6 +8,7 @@ class Pacer:
 
     def __init__(self, step_kw: float, gap_s: float) -> None:
         self._step_kw, self._gap_s = step_kw, gap_s
+        self.waiting = False  # whether the last answer fell short because of the gap
         self._held_kw = 0.0
         self._raised_s = -math.inf
 
@@ -17,5 +18,5 @@ class Pacer:
         allowed_kw = min(max(wanted_kw, min(0.0, self._held_kw)), max(0.0, self._held_kw))
         if allowed_kw != wanted_kw and now_s - self._raised_s >= self._gap_s:
             allowed_kw, self._raised_s = wanted_kw, now_s
-        self._held_kw = allowed_kw
+        self._held_kw, self.waiting = allowed_kw, allowed_kw != wanted_kw
         return allowed_kw

@@ -20,6 +20,7 @@ from edge.telemetry.rejection import Cause, Rejection
 _MIN_WRITE_GAP_S = 0.2
 _REFRESH_SHARE = 1 / 3  # of the device's timer, so that one refresh may be lost
 _RETRY_S = (0.25, 5.0)
+_LOOK_AGAIN_S = 30  # for controls that a device lacked, as while it starts
 _UNFIT_RETRY_S = (2.0, 600.0)  # each try may write settings to flash
 
 _log = logging.getLogger(__name__)
@@ -52,6 +53,7 @@ class Station:
         self._held_until_s: float | None = None  # set while the device may be following a setpoint of ours
         self._written_kw: float | None = None
         self._written_s = self._poll_at_s = self._unfit_until_s = -math.inf
+        self._reopen_at_s = math.inf
         self._unfit_retry_s = _UNFIT_RETRY_S[0]
 
     def order(self, power_kw: float | None, valid_for_s: float) -> None:
@@ -85,7 +87,7 @@ class Station:
             await self._release()
 
     async def _turn(self) -> None:
-        if self._driver is None:
+        if self._driver is None or time.monotonic() >= self._reopen_at_s:
             self._driver = await self._open()
         try:
             await self._command()
@@ -110,12 +112,12 @@ class Station:
         else:
             timer_s = math.ceil(self._site.control.setpoint_valid_seconds)
             driver = await open_sunspec(self._unit, self.device, timer_s, self._resting_kw)
-        self.description = driver.description
+        self.description, self._reopen_at_s = driver.description, math.inf
         if self._site.commands(self.device):
             try:
                 self._control = control = await driver.control()
             except (UnfitError, RefusedError) as error:
-                self._control = None
+                self._control, self._reopen_at_s = None, time.monotonic() + _LOOK_AGAIN_S
                 self._note("control", f"it is not commanded: {error}")
             else:
                 timer = f"a {control.timeout_s:g} s timer" if control.timeout_s else "NO timer"
@@ -148,7 +150,7 @@ class Station:
 
     async def _obey(self, order: _Order, control: Control, now_s: float) -> None:
         power_kw = self._pacer.pace(self._resting_kw if order.power_kw is None else order.power_kw, now_s)
-        if order.power_kw is None and (self._held_until_s is None or power_kw != self._written_kw):
+        if order.power_kw is None and (self._held_until_s is None or not self._pacer.waiting):
             if self._held_until_s is not None:
                 await self._release()
             return
