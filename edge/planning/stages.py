@@ -124,6 +124,15 @@ def with_live_first_step(problem: Problem, request: PlanRequest) -> Problem:
     return problem
 
 
+def _planned_peaks(problem: Problem, day_ahead: Plan) -> tuple[PeakTerm, ...]:
+    """The paper has no demand charge. Where there is one, equation 23 must not set the month's peak."""
+    planned_kw = float(np.nanmax(target_grid_kw(day_ahead, problem.edges_s)))
+    price_per_kw = PRIORITY_STEP**3 * problem.interval_s / HOUR_S
+    return tuple(
+        PeakTerm(price_per_kw, max(term.paid_kw, planned_kw), term.applies) for term in problem.peaks
+    )
+
+
 def hour_ahead_problem(site: Site, tariff: Tariff, request: PlanRequest, forecast: Profile) -> Problem:
     """Equations 12-24, over what is left of the hour."""
     if request.day_ahead is None:
@@ -135,17 +144,19 @@ def hour_ahead_problem(site: Site, tariff: Tariff, request: PlanRequest, forecas
     hard_band[:, 0] = np.maximum(hard_band[:, 0], request.reserve_soc)
     ends_day = edges_s[-1] >= tariff.calendar.day_start_s(request.now_s, days_later=1)
     initial_soc = np.array([unit.initial_soc for unit in site.battery])
+    problem = billed_problem(site, tariff, request, edges_s, forecast, band)
     problem = replace(
-        billed_problem(site, tariff, request, edges_s, forecast, band),
+        problem,
         firm_band=hard_band,
         counts_bill=False,
-        peaks=(),
+        peaks=_planned_peaks(problem, request.day_ahead),
+        slot_imports_kwh=request.slot_imports_kwh,
         target_grid_kw=target_grid_kw(request.day_ahead, edges_s),
         deviation_price=1.0,
         end_soc=initial_soc.clip(band[:, 0], band[:, 1]) if ends_day else None,
         penalties=Penalties(
-            limit=PRIORITY_STEP**4,
-            contract=PRIORITY_STEP**3,
+            limit=PRIORITY_STEP**5,
+            contract=PRIORITY_STEP**4,
             end_soc=PRIORITY_STEP**2,
             soc_band_per_hour=2 * SLOTS_PER_HOUR,  # a kWh outside for one step outweighs a kWh off target
         ),

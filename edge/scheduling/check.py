@@ -85,11 +85,16 @@ def _soc_violations(site: Site, problem: Problem, solution: Solution) -> list[Vi
 def _flow_violations(
     site: Site, problem: Problem, solution: Solution, tolerance_kw: float
 ) -> list[Violation]:
+    mean_import_kw = problem.metered_import_kw(solution.grid_kw)
+    if problem.slot_imports_kwh is not None:
+        slots_kwh = np.append(problem.slot_imports_kwh[:2], np.maximum(solution.grid_kw, 0) * problem.hours)
+        slots_kwh[2] += problem.slot_imports_kwh[2]
+        mean_import_kw = np.maximum(mean_import_kw, np.convolve(slots_kwh, np.full(3, 4), "valid"))
     flows = [
         (
             "contracted_power",
             "mean import",
-            problem.metered_import_kw(solution.grid_kw),
+            mean_import_kw,
             site.grid.contracted_kw,
         ),
         ("import_limit", "import", solution.grid_kw, site.grid.import_limit_kw),

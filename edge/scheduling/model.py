@@ -14,7 +14,7 @@ from edge.scheduling.program import Block, Numbers, Program
 from edge.site.model import Site
 from edge.site.network import bus_of, load_shares
 from edge.site.plant import Battery
-from edge.timebase.series import Floats
+from edge.timebase.series import HOUR_S, SLOT_S, Floats
 
 # Of equally cheap plans, prefer the one that cycles and curtails least. As a share of the dearest kWh.
 TIE_BREAK = 2e-6
@@ -30,15 +30,18 @@ class Shape:
     peak_terms: int
     reserve_tiers: int
     tracks: bool
+    slides: bool
     largest_flow_kwh: float | None = None  # given when the model is to have its binaries
 
     @classmethod
     def of(cls, problem: Problem, largest_flow_kwh: float | None = None) -> "Shape":
         starts, hours = problem.meter_intervals
         tiers = len(problem.reserve.tiers_kwh) if problem.reserve else 0
-        tracks = problem.target_grid_kw is not None
+        tracks, slides = problem.target_grid_kw is not None, problem.slot_imports_kwh is not None
         steps, peak_terms = len(problem.load_kw), len(problem.peaks)
-        return cls(steps, tuple(starts), tuple(hours.tolist()), peak_terms, tiers, tracks, largest_flow_kwh)
+        return cls(
+            steps, tuple(starts), tuple(hours.tolist()), peak_terms, tiers, tracks, slides, largest_flow_kwh
+        )
 
 
 class _BatteryModel:
@@ -98,6 +101,7 @@ class Model:
         self._binaries: list[Block] = []
         self._balance_buses()
         self._meter_imports()
+        self._slide_contract()
         self._track_target()
         self._value_reserve()
         self._limit(self.bought, site.grid.import_limit_kw)
@@ -145,7 +149,7 @@ class Model:
             )
 
     def _meter_imports(self) -> None:
-        """Equations 2-5 and 24, and demand charges: each bounds a meter interval's mean import."""
+        """Equations 2-5, and demand charges: each bounds a meter interval's mean import."""
         program, shape = self.program, self._shape
         count = len(shape.interval_starts)
         self._measured = program.add("measured", 1)
@@ -171,6 +175,17 @@ class Model:
         self._over_first_cap = program.add("over_first_cap", 1)
         program.require(
             [metered[0] <= shape.interval_hours[0] * (self._first_cap[0] + self._over_first_cap[0])]
+        )
+
+    def _slide_contract(self) -> None:
+        """Equation 24: the mean of any three steps in a row, the measured ones included."""
+        steps = self._shape.steps if self._shape.slides else 0
+        self._slot_imports = measured = self.program.add("slot_import", 3)
+        self._over_sliding = self.program.add("over_sliding", steps)
+        slots = [measured[0], measured[1], measured[2] + self.bought[0], *self.bought.variables[1:]]
+        most_kwh = self._site.grid.contracted_kw * 3 * SLOT_S / HOUR_S
+        self.program.require(
+            lpSum(slots[t : t + 3]) <= most_kwh + self._over_sliding[t] for t in range(steps)
         )
 
     def _track_target(self) -> None:
@@ -244,6 +259,9 @@ class Model:
     def _fill_meter(self, numbers: Numbers, problem: Problem) -> None:
         numbers.give(self._measured, problem.measured_import_kwh)
         numbers.allow(self._over_contract, np.inf, problem.penalties.contract)
+        if problem.slot_imports_kwh is not None:
+            numbers.give(self._slot_imports, np.array(problem.slot_imports_kwh))
+            numbers.allow(self._over_sliding, np.inf, problem.penalties.contract)
         prices = np.array([term.price_per_kw for term in problem.peaks])
         numbers.allow(self._peaks, np.inf, prices, lower=np.array([term.paid_kw for term in problem.peaks]))
         for term, exempt in zip(problem.peaks, self._exempt, strict=True):

@@ -83,4 +83,5 @@ class PlanRequest:
     pv_kw: float | None = None
     peaks: Peaks = field(default_factory=dict)
     measured_import_kwh: float = 0.0  # in the meter interval so far
+    slot_imports_kwh: tuple[float, float, float] = (0.0, 0.0, 0.0)  # see `Problem.slot_imports_kwh`
     day_ahead: Plan | None = None

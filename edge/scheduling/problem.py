@@ -57,6 +57,9 @@ class Problem:
     interval_s: int  # the meter's; steps that share one are averaged for peaks and the contract
     interval_start_s: float  # of the interval that holds the first step
     measured_import_kwh: float = 0.0  # in that interval, before the first step
+    # Given, the contract also binds every run of three 5-minute steps (equation 24). It holds the import
+    # measured in the two slots before the first step's, and in that one so far.
+    slot_imports_kwh: tuple[float, float, float] | None = None
     peaks: tuple[PeakTerm, ...] = ()
     first_interval_cap_kw: float | None = None
     end_soc: Floats | None = None

@@ -53,8 +53,7 @@ def command(
     )
     print_table(["timestamp", *formats], rows)
     cost, idle_cost = result["cost"], result["cost_without_battery"]
-    print(
-        f"\nCost {cost:,.2f} {result['currency']}, against {idle_cost:,.2f} without the battery: {idle_cost - cost:,.2f} saved."
-    )
+    print(f"\nCost {cost:,.2f} {result['currency']}, against {idle_cost:,.2f} without the battery.")
+    print(f"Saved {idle_cost - cost:,.2f} {result['currency']}.")
     for violation in result["violations"]:
         print(f"Limit given up at {violation['timestamp']}: {violation['message']}")
