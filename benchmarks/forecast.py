@@ -6,6 +6,7 @@ that interval's reading. The day-ahead forecast is issued at local midnight, fro
 
 import argparse
 import os
+import sys
 import time
 from collections import defaultdict
 from datetime import date
@@ -97,7 +98,7 @@ def _score_scenarios(scores: Scores, forecast: Forecast, actual: Profile) -> Non
         scores.add("over all", 1.0 * (below == 1))
 
 
-def replay(site: Site, data: Profile, first: date, end: date) -> tuple[Scores, float, float]:
+def replay(site: Site, data: Profile, first: date, end: date, every: int) -> tuple[Scores, float, float]:
     """The scores, the CPU seconds from start-up to the first forecast, and those of each later step."""
     calendar, scores = site.calendar(), Scores()
     start_s, dark_kw = calendar.midnight_s(first), DAYLIGHT_SHARE * float(np.nanmax(data.pv_kw))
@@ -107,21 +108,27 @@ def replay(site: Site, data: Profile, first: date, end: date) -> tuple[Scores, f
     forecaster.forecast(start_s, HORIZON_S)
     start_up_s, spent_s = time.process_time() - began, 0.0
     steps = range(start_s, calendar.midnight_s(end), data.step_s)
-    for now_s in steps:
+    for index, now_s in enumerate(steps):
         if now_s == calendar.day_start_s(now_s):
             day = data.window(now_s, calendar.day_start_s(now_s, 1))
             began = time.process_time()
             forecast = forecaster.forecast(now_s, HORIZON_S)
             spent_s += time.process_time() - began
             _score(scores, forecast, day, dark_kw, day_ahead=True)
-        row, coming = data.window(now_s, now_s + data.step_s), data.window(now_s, now_s + 13 * HOUR_S)
+        row = data.window(now_s, now_s + data.step_s)
+        if index % every:
+            forecaster.observe(row)
+            continue
         began = time.process_time()
         forecast = forecaster.forecast(now_s, HORIZON_S, row.load_kw[0], row.pv_kw[0])
         forecaster.observe(row)
         spent_s += time.process_time() - began
-        _score(scores, forecast, coming, dark_kw, day_ahead=False)
+        coming = data.window(now_s, now_s + 13 * HOUR_S)
+        _score(
+            scores, forecast, coming.window(now_s, now_s + 2 * HOUR_S + data.step_s), dark_kw, day_ahead=False
+        )
         _score_scenarios(scores, forecast, coming)
-    return scores, start_up_s, spent_s / len(steps)
+    return scores, start_up_s, spent_s / len(steps[::every])
 
 
 def _report(name: str, scores: Scores, start_up_s: float, step_s: float) -> dict[str, str]:
@@ -142,7 +149,7 @@ def _report(name: str, scores: Scores, start_up_s: float, step_s: float) -> dict
         "below persistence, at the 2-hour lead": gain("lead"),
         "net load MAE over the next 12 hours, kW": f"{scores['net']:.2f}",
         "12-hour peak over 90% / all paths": f"{scores['over 90%']:.1%} / {scores['over all']:.1%}",
-        "CPU: start-up, s / a step, ms": f"{start_up_s:.2f} / {1000 * step_s:.2f}",
+        "CPU: start-up, s / a forecast, ms": f"{start_up_s:.2f} / {1000 * step_s:.2f}",
     }
 
 
@@ -152,14 +159,16 @@ def main() -> None:
         "folder", nargs="?", type=Path, default=Path("../shared"), help="holds cases/ and data/"
     )
     parser.add_argument("--site", action="append", choices=list(PERIODS), help="default: all")
+    parser.add_argument("--every", type=int, default=1, help="forecast at every Nth interval only; try 7")
     arguments = parser.parse_args()
     if not (arguments.folder / "data" / "sites").is_dir():
         parser.error(f"{arguments.folder} has no data/sites; name the folder that holds the public data")
     columns = {}
     for name in arguments.site or PERIODS:
+        print(f"replaying {name}", file=sys.stderr)
         site = _site(arguments.folder, name)
         data = read_profile(arguments.folder / "data" / "sites" / f"{name}.csv", site.site.timezone)
-        columns[name] = _report(name, *replay(site, data, *PERIODS[name]))
+        columns[name] = _report(name, *replay(site, data, *PERIODS[name], max(arguments.every, 1)))
     print("| load / PV |", " | ".join(columns), "|\n|---|" + "---|" * len(columns))
     for figure in next(iter(columns.values())):
         print(f"| {figure} |", " | ".join(column[figure] for column in columns.values()), "|")

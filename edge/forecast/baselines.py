@@ -45,14 +45,14 @@ class _Ranked:
     """Past days, sorted at each time of day."""
 
     def __init__(self, past_kw: Floats) -> None:
-        self._order = np.argsort(past_kw, axis=0, kind="stable")
+        self._order = np.argsort(past_kw, axis=0)
         ranked_kw = np.take_along_axis(past_kw, self._order, axis=0)
         self._known = ranked_kw == ranked_kw
         self._kw = np.where(self._known, ranked_kw, 0.0)
 
     def around(self, level: float, width: float, weights: Floats) -> Floats:
         """For each row of weights, the mean of the values that rank within `width` of `level`."""
-        rank = np.cumsum(weights[:, self._order] * self._known, axis=1)
+        rank = np.cumsum(weights.take(self._order, axis=1) * self._known, axis=1)
         rank = np.clip(rank / rank[:, -1:], level - width, level + width)
         share = np.diff(rank, axis=1, prepend=level - width) / (2 * width)
         means_kw: Floats = np.einsum("wdq,dq->wq", share, self._kw)
@@ -77,16 +77,21 @@ def _likeness(kinds: Ints, others: Ints) -> tuple[Flags, Floats]:
 def _in_todays_building(past_kw: Floats, kinds: Ints) -> Floats:
     """Rescales the days before a lasting step in load, which medians would take weeks to follow."""
     levels_kw = np.nanmean(past_kw, axis=1)
-    levels_kw[np.isnan(past_kw).mean(axis=1) > 0.25] = np.nan
-    for since in range(min(_MAX_STEP_DAYS, len(kinds) - 7), _MIN_STEP_DAYS - 1, -1):
-        before_kw = levels_kw[:-since][-14:]
-        if not (before_kw > TINY_KW).any():
-            continue
-        alike = _likeness(kinds[-since:], kinds[:-since][-14:])[1]
-        ratios = levels_kw[-since:] / np.maximum(_means(alike, before_kw[:, None])[:, 0], TINY_KW)
-        if (ratios > _STEP_RATIO).all() or (ratios < 1 / _STEP_RATIO).all():
-            return np.concatenate((past_kw[:-since] * np.median(ratios), past_kw[-since:]))
-    return past_kw
+    whole = np.isnan(past_kw).mean(axis=1) <= 0.25
+    # A row for each day on which the step may have come, with at least a week before it.
+    steps = np.arange(max(len(kinds) - _MAX_STEP_DAYS, 7), len(kinds) - _MIN_STEP_DAYS + 1)
+    since = np.arange(len(kinds)) - steps[:, None]
+    before, alike = 1.0 * (whole & (since >= -14) & (since < 0)), _likeness(kinds, kinds)[1].T
+    usual_kw = (before * levels_kw) @ alike / (before @ alike + 1e-9)
+    ratios = np.where(whole & (usual_kw > TINY_KW), levels_kw / np.maximum(usual_kw, TINY_KW), 1.0)
+    up, down = (
+        ((since < 0) | moved).all(axis=1) for moved in (ratios > _STEP_RATIO, ratios < 1 / _STEP_RATIO)
+    )
+    if not (up | down).any():
+        return past_kw
+    row = np.argmax(up | down)
+    step = steps[row]
+    return np.concatenate((past_kw[:step] * np.median(ratios[row, step:]), past_kw[step:]))
 
 
 class LoadBaseline:

@@ -78,7 +78,7 @@ class Model:
         return np.maximum(kw, 0, out=kw)
 
     def _errors(self, row: int, rows: Ints, errors: Singles) -> Singles:
-        """The errors of earlier days, fitted to today, with assumed ones where they are too few or have gaps."""
+        """The errors of earlier days, fitted to today, with assumed ones for those that are missing."""
         book = self._book
         # The regression has seen these days, so it errs less on them than on a new one.
         errors *= 1 + 3 / (len(book.past_rows) + 5)

@@ -41,9 +41,11 @@ def _features(book: Daybook, rows: Ints, origin: int, leads: Ints | slice) -> tu
     np.copyto(last_day[:, DAY - seen.shape[1] :], seen, where=np.abs(seen) < USUAL_DEVIATION)
     phase = (steps - 1) % DAY
     working = book.kinds[rows] < SATURDAY
-    alike = working[:, (origin + steps) // DAY] == working[:, np.maximum(origin + 1 - DAY + phase, 0) // DAY]
-    own[2] = last_day[:, phase]
-    np.multiply(last_day @ _SMOOTHING[:, phase], alike, out=own[3])
+    then, now = np.maximum(origin + 1 - DAY + phase, 0) // DAY, (origin + steps) // DAY
+    pairs = (working[:, :2, None] == working[:, None]).reshape(len(rows), -1).astype(np.float32)
+    alike = pairs.take(then * working.shape[1] + now, axis=1)
+    last_day.take(phase, axis=1, out=own[2], mode="clip")
+    np.multiply((last_day @ _SMOOTHING).take(phase, axis=1), alike, out=own[3])
     return common, own
 
 
