@@ -79,6 +79,7 @@ def now_document(live: Live) -> Document:
         "alarms": dict(live.alarms),
         "paused": live.overrides.paused,
         "shadow": is_shadow(live),
+        "commanding": decision is not None and not decision.shadow,
         "connected": live.snapshot.connected if live.snapshot else None,
         **{f"{name}_kw": number(power_kw) for name, power_kw in flows_kw(live).items()},
         "pv_limit_kw": number(decision.pv_limit.limit_kw) if decision and decision.pv_limit else None,
@@ -111,7 +112,7 @@ def _battery(live: Live, unit: Battery) -> Document:
 
 
 def _outlook(live: Live) -> Document:
-    """The prices in force, and the batteries' next spells of work."""
+    """The prices in force, and the batteries' largest spells of work to come."""
     current, day_ahead = live.plan, live.day_ahead
     # The second stage of `track` sees only to the end of its hour.
     for plan in (day_ahead, current) if live.site.control.strategy == "track" else (current, day_ahead):
@@ -129,14 +130,16 @@ def _spells(live: Live, plan: Plan, step: int, most: int = 3) -> list[Document]:
     power_kw, edges_s = plan.battery_kw[:, step:].sum(axis=0), np.maximum(plan.edges_s[step:], live.now_s)
     direction = np.sign(power_kw) * (np.abs(power_kw) > _IDLE_SHARE * rated_kw)
     cuts = [0, *(np.flatnonzero(np.diff(direction)) + 1).tolist(), len(direction)]
-    working = [(first, end) for first, end in pairwise(cuts) if direction[first]]
+    energy_kws = power_kw * np.diff(edges_s)
+    spells = [(energy_kws[first:end].sum(), first, end) for first, end in pairwise(cuts) if direction[first]]
+    largest = sorted(spells, key=lambda spell: -abs(spell[0]))[:most]
     return [
         {
             "from": live.tariff.calendar.iso(edges_s[first]),
             "until": live.tariff.calendar.iso(edges_s[end]),
-            "power_kw": number(np.average(power_kw[first:end], weights=np.diff(edges_s[first : end + 1]))),
+            "power_kw": number(total_kws / (edges_s[end] - edges_s[first])),
         }
-        for first, end in working[:most]
+        for total_kws, first, end in sorted(largest, key=lambda spell: spell[1])
     ]
 
 

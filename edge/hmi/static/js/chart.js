@@ -8,7 +8,7 @@ const colour = (name) => getComputedStyle(document.documentElement).getPropertyV
 
 /**
  * Each of `lines` has a `label` and a `colour`, and may be `dashed`, `stepped`, an `area`, have a `band`,
- * or lie `behind` the others on a scale of its own, with its own `format`.
+ * hold values `atEnd` of their slots, or lie `behind` the others on a scale and `format` of its own.
  */
 export class DayChart {
   #lines; #options; #plot; #day; #nowS; #clock;
@@ -48,14 +48,11 @@ export class DayChart {
     }
     this.#nowS = secondsOf(nowIso);
     // A power holds from its slot's start; a state of charge is the one at its end.
-    const onEdges = (slots) => {
+    const onEdges = (slots, atEnd) => {
       if (!slots) return this.#edges.map(() => null);
-      return this.#options.atEnd ? [null, ...slots] : [...slots, slots.at(-1)];
+      return atEnd ? [null, ...slots] : [...slots, slots.at(-1)];
     };
-    const columnsOf = (line, n) => {
-      if (line.behind && this.#options.atEnd) return [onEdges(values[n]).slice(1).concat(values[n]?.at(-1) ?? null)];
-      return line.band ? [0, 1, 2].map((part) => onEdges(values[n]?.[part])) : [onEdges(values[n])];
-    };
+    const columnsOf = (line, n) => (line.band ? values[n] : [values[n]]).map((slots) => onEdges(slots, line.atEnd));
     const data = [this.#edges, ...this.#lines.flatMap(columnsOf)];
     if (this.#plot) this.#plot.setData(data);
     else this.#plot = new uPlot(this.#configuration(), data, this.#frame);
@@ -78,7 +75,7 @@ export class DayChart {
         stroke: tint(line.behind ? "00" : ""),
         width: line.behind ? 0 : (line.width ?? 1.75),
         dash: line.dashed ? [4 * devicePixelRatio, 3 * devicePixelRatio] : undefined,
-        fill: line.area || line.behind ? tint("22") : undefined,
+        fill: line.area ? tint("2a") : line.behind ? tint("1c") : undefined,
       });
       if (line.band) {
         bands.push({ series: [series.length + 1, series.length], fill: tint("26") });
@@ -91,7 +88,8 @@ export class DayChart {
       grid: { stroke: () => colour("line") + "99", width: 1 },
       ticks: { show: false },
     };
-    const throughZero = (_, low, high) => uPlot.rangeNum(Math.min(low ?? 0, 0), Math.max(high ?? 1, 0), 0.08, true);
+    const throughZero = (_, low, high) =>
+      low || high ? uPlot.rangeNum(Math.min(low, 0), Math.max(high, 0), 0.08, true) : [0, 1];
     const { range, tick } = this.#options;
     return {
       ...this.#size(),
@@ -103,7 +101,7 @@ export class DayChart {
       scales: { x: { time: false }, y: { range: range ?? throughZero }, behind: { range: throughZero } },
       axes: [
         { ...axis, size: 26, splits: (plot) => this.#hours(plot), values: (_, splits) => splits.map(this.#clock) },
-        { ...axis, size: 48, space: 32, ...(tick && { values: (_, splits) => splits.map(tick) }) },
+        { ...axis, size: 48, space: 26, ...(tick && { values: (_, splits) => splits.map(tick) }) },
       ],
       hooks: { setCursor: [(plot) => this.#read(plot)], draw: [(plot) => this.#markNow(plot)] },
     };

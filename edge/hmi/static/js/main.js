@@ -37,6 +37,11 @@ function route() {
 }
 
 function showVerdict() {
+  if (document.hidden) {
+    // A hidden tab asks for nothing, so its title must not vouch for the site.
+    document.title = now?.site.name ?? "microgrid-edge";
+    return;
+  }
   const silent = performance.now() - heardAtMs > STALE_AFTER_MS;
   document.body.classList.toggle("stale", !locked && (silent || now?.health === "stalled"));
   byId("status").hidden = locked && !silent;
@@ -45,8 +50,10 @@ function showVerdict() {
   document.title = now ? `${verdict.title} · ${now.site.name}` : "microgrid-edge";
 }
 
+const layoutOf = ({ site, batteries }) => JSON.stringify([site, batteries.map((unit) => unit.id)]);
+
 function onData(data) {
-  const replaced = JSON.stringify(data.site) !== JSON.stringify(now?.site);
+  const replaced = !now || layoutOf(data) !== layoutOf(now);
   [now, locked, heardAtMs] = [data, false, performance.now()];
   const { name, timezone, simulated, speed } = now.site;
   const time = speed > 1 ? `${dayOf(now.ts)}, ${timeOf(now.ts)}` : momentOf(now.ts);
@@ -63,6 +70,8 @@ function onError({ status }) {
   heardAtMs = performance.now();
   if (!locked) {
     [now, locked] = [null, true];
+    show(byId("site-name"), "microgrid-edge");
+    show(byId("clock"));
     route();
   }
   showVerdict();

@@ -4,7 +4,7 @@ import { badge, card, field, h, show } from "../dom.js";
 import { duration, kw, percent, secondsOf, sentence, timeOf } from "../format.js";
 import { poll } from "../poll.js";
 import { signInCard } from "../sign-in.js";
-import { describePower } from "../status.js";
+import { describePower, MODES } from "../status.js";
 import { auditLog } from "./audit.js";
 
 export function controlView(context) {
@@ -82,8 +82,9 @@ const howToSetToken = () =>
 
 function pausing({ now, onNow }, run, state) {
   const button = h("button", { click: () => run({ action: now().paused ? "resume" : "pause" }) });
-  onNow(({ paused }) => {
-    show(state, paused ? badge("warn", "Paused") : badge("ok", "Running"));
+  onNow(({ paused, mode }) => {
+    const { level, name } = MODES[paused ? "paused" : mode] ?? { level: "neutral", name: "Starting" };
+    show(state, badge(level, name));
     show(button, paused ? "Resume" : "Pause");
   });
   return h("div", { class: "row" }, button);

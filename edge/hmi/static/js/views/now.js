@@ -21,15 +21,17 @@ function batteryParts(now) {
   const mode = MODES[now.mode];
   const several = now.batteries.length > 1;
   const reasons = new Set(now.batteries.map((unit) => unit.setpoint?.reason));
-  const reason = reasons.size === 1 && [...reasons][0];
+  const headline = activity(now.battery_kw, now);
+  const shared = reasons.size === 1 && [...reasons][0];
+  const reason = shared && headline === "Idle" && now.commanding ? shared.replace(/^idle: /, "") : shared;
   const badges = [now.shadow && badge("info", "Shadow"), " ", mode && badge(mode.level, mode.name)];
   return [
     h("div", { class: "row spread" }, h("h2", {}, several ? "Batteries" : "Battery"), h("span", {}, badges)),
     h(
       "div",
       { class: "tight" },
-      h("p", { class: "big" }, activity(now.battery_kw, now)),
-      reason && h("p", { class: "reason" }, now.shadow ? `If in control: ${reason}` : sentence(reason)),
+      h("p", { class: "big" }, headline),
+      reason && h("p", { class: "reason" }, now.commanding ? sentence(reason) : `If in control: ${reason}`),
     ),
     now.batteries.map((unit) => unitParts(unit, now, several, !reason)),
     outlook(now),

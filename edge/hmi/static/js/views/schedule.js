@@ -8,7 +8,7 @@ const QUANTITIES = [
   { key: "grid_kw", title: "Grid", unit: "kW, import is positive" },
   { key: "battery_kw", title: "Battery", unit: "kW, discharge is positive" },
   { key: "net_load_kw", title: "Net load", unit: "kW, loads minus PV" },
-  { key: "soc", title: "State of charge", unit: "of all capacity", format: percent, tick: percent, range: [0, 1], atEnd: true },
+  { key: "soc", title: "State of charge", unit: "of all capacity", format: percent, tick: percent, range: [0, 1] },
 ];
 
 export function scheduleView(context) {
@@ -16,12 +16,12 @@ export function scheduleView(context) {
   const common = { timezone, signal: context.signal };
   const asPrice = (value) => price(value, currency);
   const charts = QUANTITIES.map((quantity) => {
-    const stepped = !quantity.atEnd;
+    const shape = quantity.key === "soc" ? { atEnd: true } : { stepped: true };
     const lines = [
       { label: "Price", colour: "price", stepped: true, behind: true, format: asPrice },
-      { label: "Day-ahead", colour: "ahead", stepped },
-      { label: "Current plan", colour: "plan", stepped, dashed: true },
-      { label: "Actual", colour: "actual", stepped, width: 1.5 },
+      { label: "Day-ahead", colour: "ahead", ...shape },
+      { label: "Current plan", colour: "plan", dashed: true, ...shape },
+      { label: "Actual", colour: "actual", width: 1.5, ...shape },
     ];
     return new DayChart({ format: kw, lines, ...common, ...quantity });
   });
