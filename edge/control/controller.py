@@ -46,7 +46,7 @@ class Controller:
         self._shedder = LoadShedder(site)
         self._clock = ClockWatch(site.control.exposure_seconds)
         self._pending: PlanRequest | None = None
-        self._first_able_s: float | None = None
+        self._first_able_s = math.inf
         self._islanded_at_s = -math.inf
         self._maybe_islanded = False  # it was before a restart, and the grid meter has not spoken since
         self._pv_limit_kw: float | None = None
@@ -95,12 +95,9 @@ class Controller:
             return False
         if inputs.site_faults() or self._pending:
             return False
-        if self._first_able_s is None:
-            self._first_able_s = now_s
         # At a start, a battery whose first reading comes a moment later must not miss the day's plan.
-        return (
-            all(inputs.states) or not 0 <= now_s - self._first_able_s < self.site.control.stale_after_seconds
-        )
+        self._first_able_s = -math.inf if all(inputs.states) else min(self._first_able_s, now_s)
+        return now_s - self._first_able_s >= self.site.control.stale_after_seconds
 
     def plan_request(self) -> PlanRequest | None:
         """The stage that is due, if any. Until it is answered, no other is asked for."""
@@ -133,6 +130,7 @@ class Controller:
             pv_kw=None if curtailed else inputs.mean_pv.value,
             peaks={name: dict(by_month) for name, by_month in self.meter.peaks.items()},
             measured_import_kwh=measured_kwh if start_s == now_s else 0.0,
+            slot_imports_kwh=self.meter.slot_imports_kwh(now_s),
             day_ahead=self.timetable.day_ahead(now_s),
         )
         return self._pending

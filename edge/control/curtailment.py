@@ -1,6 +1,7 @@
 """The most that a curtailable PV inverter may produce."""
 
 import math
+from collections.abc import Callable
 
 from edge.control.decision import Mode, PvLimit
 from edge.control.envelope import Envelope, Range, clamp
@@ -13,14 +14,23 @@ def pv_limit(
     envelope: Envelope, intent: Intent, ranges: list[Range], load_kw: float, full_sun_kw: float
 ) -> PvLimit:
     """The batteries come first: PV may make whatever they would take if the sun gave all it can."""
-    powers_kw = clamp(intent.powers_kw(load_kw - full_sun_kw)[0], ranges)
-    connected = intent.mode is not Mode.ISLANDED
-    # A line may keep a battery from taking all that it could.
-    through_lines_kw = envelope.apply(powers_kw, ranges, load_kw, full_sun_kw, connected=False).powers_kw
-    powers_kw = [max(pair) for pair in zip(powers_kw, through_lines_kw, strict=True)]
-    limits = [(envelope.most_pv_kw(powers_kw, load_kw), "the export or line limit")]
+
+    def batteries_kw(pv_kw: float) -> list[float]:
+        wanted_kw = clamp(intent.powers_kw(load_kw - pv_kw)[0], ranges)
+        # A line may keep a battery from taking all that it could.
+        through_lines_kw = envelope.apply(wanted_kw, ranges, load_kw, pv_kw, connected=False).powers_kw
+        return [max(pair) for pair in zip(wanted_kw, through_lines_kw, strict=True)]
+
+    def fits(pv_kw: float) -> bool:
+        return envelope.most_pv_kw(batteries_kw(pv_kw), load_kw) >= pv_kw - 1e-6
+
+    powers_kw = batteries_kw(full_sun_kw)
+    most_kw = envelope.most_pv_kw(powers_kw, load_kw)
+    if most_kw < full_sun_kw and not fits(most_kw):  # with less sun, they would take less
+        most_kw = _largest(fits, most_kw)
+    limits = [(most_kw, "the export or line limit")]
     usable_kw = max(0.0, load_kw - sum(powers_kw))
-    if not connected:
+    if intent.mode is Mode.ISLANDED:
         limits.append((usable_kw, "what the island can use"))
     elif intent.in_force:
         plan, step = intent.in_force.plan, intent.in_force.step
@@ -35,6 +45,14 @@ def pv_limit(
 def pv_limit_while_idle(envelope: Envelope, batteries: int, load_kw: float) -> PvLimit:
     """An export limit binds even when the batteries are disabled."""
     return _limit(envelope.most_pv_kw([0.0] * batteries, load_kw), "the export or line limit")
+
+
+def _largest(fits: Callable[[float], bool], high_kw: float) -> float:
+    low_kw = 0.0
+    for _ in range(12):
+        middle_kw = (low_kw + high_kw) / 2
+        low_kw, high_kw = (middle_kw, high_kw) if fits(middle_kw) else (low_kw, middle_kw)
+    return low_kw
 
 
 def _limit(limit_kw: float, why: str) -> PvLimit:

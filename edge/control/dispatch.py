@@ -43,7 +43,7 @@ def kilowatts(power_kw: float) -> str:
 
 def tracking_rule(plan: Plan, step: int, cap: Cap) -> Rule:
     """Hold the planned grid power, as the published method does."""
-    target_kw = float(plan.grid_kw[step] - plan.curtailed_kw[step])
+    target_kw = float(plan.grid_kw[step])
     stage = "day-ahead" if plan.stage == "day_ahead" else "hour-ahead"
     reason = f"holding grid power at {kilowatts(target_kw)}, the {stage} plan"
     if cap.allowance_kw < target_kw:

@@ -7,7 +7,7 @@ import numpy as np
 
 from edge.tariff.bill import Peaks, billed_kw
 from edge.tariff.prices import PeakCharge, Tariff
-from edge.timebase.series import HOUR_S
+from edge.timebase.series import HOUR_S, SLOT_S
 
 KEPT_MONTHS = 37
 SHORTEST_CATCH_UP_S = 20.0  # a correction is spread over at least this long, so that it stays gentle
@@ -24,6 +24,7 @@ class MeterLedger:
         self._start_s = -math.inf
         self._month = 0
         self._charges: list[PeakCharge] = []
+        self._slots_kwh: dict[int, float] = {}  # import in the last few 5-minute slots, by their number
         self._last: tuple[float, float] | None = None
 
     def record(self, now_s: float, grid_kw: float | None) -> None:
@@ -31,6 +32,7 @@ class MeterLedger:
         interval_s = self._tariff.interval_s
         if self._last is not None and 0 <= now_s - self._last[0] <= self._longest_gap_s:
             since_s, import_kw = self._last
+            self._add_to_slots(since_s, now_s, import_kw)
             while since_s < now_s:
                 until_s = min(now_s, self._start_s + interval_s)
                 self.import_kwh += import_kw * (until_s - since_s) / HOUR_S
@@ -41,6 +43,19 @@ class MeterLedger:
         if not self._start_s <= now_s < self._start_s + interval_s:
             self._open_interval(now_s)
         self._last = None if grid_kw is None else (now_s, max(grid_kw, 0.0))
+
+    def _add_to_slots(self, since_s: float, now_s: float, import_kw: float) -> None:
+        last = int(now_s // SLOT_S)
+        self._slots_kwh = {
+            slot: self._slots_kwh.get(slot, 0.0)
+            + import_kw * max(0.0, min(now_s, (slot + 1) * SLOT_S) - max(since_s, slot * SLOT_S)) / HOUR_S
+            for slot in range(last - 2, last + 1)
+        }
+
+    def slot_imports_kwh(self, now_s: float) -> tuple[float, float, float]:
+        """In the two slots before this one, and in this one so far."""
+        earlier, last, current = (self._slots_kwh.get(int(now_s // SLOT_S) - n, 0.0) for n in (2, 1, 0))
+        return earlier, last, current
 
     def _open_interval(self, now_s: float) -> None:
         # Time without readings counts as no import: a peak believed too high would be given away.
@@ -69,6 +84,7 @@ class MeterLedger:
     def forget_after(self, now_s: float) -> None:
         """Drop peaks that a wrong clock booked to months still to come."""
         month = self._tariff.calendar.month_of(now_s)
+        self._start_s, self._covered_s, self._last = -math.inf, 0.0, None
         self.peaks = {
             name: {m: kw for m, kw in known.items() if m <= month} for name, known in self.peaks.items()
         }
