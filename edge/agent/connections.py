@@ -17,7 +17,7 @@ from edge.telemetry.rejection import Cause, Rejection
 from edge.telemetry.topics import Channel, Route
 
 _TICK_S = 0.1
-_FLAPS, _FLAPS_WITHIN_S = 8, 30.0
+_FLAPS, _FLAPS_WITHIN_S = 6, 30.0
 
 
 class Connections:
@@ -78,8 +78,8 @@ class Connections:
             alarms["broker"] = problem
         if len(self._connects_s) == _FLAPS and now_s - self._connects_s[0] < _FLAPS_WITHIN_S:
             alarms["broker"] = (
-                "the broker keeps dropping the agent: it must allow one user two connections (no "
-                "use_username_as_clientid), and no other gateway may have a copy of this one's agent-id file"
+                "the broker keeps dropping the agent; use a port that allows one user two connections "
+                "(of the shipped ones, 1883 or 8885), and give no other gateway a copy of the agent-id file"
             )
         if peer := self.lease.peer(now_s):
             role = "stands by" if peer.state == "standby" else "commands it"

@@ -49,7 +49,7 @@ def _addresses(demo: Demo, kept: bool) -> Iterator[str]:
     yield f"  page      {page.url or page.problem}"
     if page.url:
         yield f"  commands  token {demo.token}, or open {page.sign_in_url}"
-    yield f"  broker    mqtt://{broker.host}:{broker.port} ({broker.engine}), topics microgrid/{site.site.id}/#"
+    yield f"  broker    mqtt://{broker.host}:{broker.port} ({broker.engine}), microgrid/{site.site.id}/#"
     yield f"  InfluxDB  {f'{influxdb.url}, database {influxdb.database}' if influxdb else 'not used'}"
     yield f"  files     {demo.folder}{'' if kept else ' (removed at the end)'}"
     yield "Ctrl-C ends it."
@@ -164,7 +164,7 @@ def _summary(demo: Demo) -> Iterator[str]:
         yield f"  {_printable(name)} charged {charged:.1f} kWh and discharged {discharged:.1f} kWh{band}"
     if costs := Bookkeeper(site).books(store, tariff, now_s).costs:
         currency = _printable(site.tariff.currency)
-        yield f"  peak import {costs.peak_kw:.1f} kW; without a battery {costs.peak_without_battery_kw:.1f} kW"
+        yield f"  peak {costs.peak_kw:.1f} kW, and {costs.peak_without_battery_kw:.1f} kW with no battery"
         yield (
             f"  this month's bill so far {costs.bill.total:.2f} {currency}, against "
             f"{costs.without_battery.total:.2f} {currency}: a saving of {costs.saving:.2f} {currency}"

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import math
+from collections import Counter
 from functools import partial
 from pathlib import Path
 
@@ -52,12 +53,12 @@ class Feeds:
     def __init__(self, state: SiteState, clock: Clock, memory: Memory, planning: Planning) -> None:
         """Blocks; for the start. A price file that cannot be read raises InputError."""
         self.alarms: dict[str, str] = {}
+        self.counts: Counter[str] = Counter()  # messages taken: prices, forecasts
         self._state, self._clock, self._memory, self._planning = state, clock, memory, planning
         self._stamps = self._file_stamps()
         self._from_files = read_price_files(state.site)
         self._imports = memory.store.imports()
         self._merged_for: tuple[object, ...] = ()
-        self._received = 0
         self._forecasts: dict[Target, dict[str, object]] = {}
         self._wake = asyncio.Event()
         self._set_prices(self._merge(clock.now_s()))
@@ -87,9 +88,9 @@ class Feeds:
             )
         if series.start_s % SLOT_S or series.step_s % SLOT_S:
             series = series.window(floor_to(series.start_s, SLOT_S), series.end_s, SLOT_S)
-        self._received += 1
+        self.counts["prices"] += 1
         put = partial(self._memory.store.put_prices, _SIDES[route.channel], series)
-        self._memory.write(("prices", self._received), put)
+        self._memory.write(("prices", self.counts["prices"]), put)
         self._wake.set()
         return None
 
@@ -107,6 +108,7 @@ class Feeds:
         known_s = self._forecasts.get(target, {}).get("issued_s", -math.inf)
         if not retained or issued_s > known_s:  # type: ignore[operator]
             self._set_forecast(target, series.window(start_s, end_s, SLOT_S), issued_s)
+            self.counts["forecasts"] += 1
             self._memory.put(f"forecast/{target}", self._forecasts[target])
         return None
 
@@ -140,7 +142,7 @@ class Feeds:
             except (InputError, OSError) as error:
                 self.alarms["price_file"] = f"the prices read earlier stay in force: {error}"
         now_s = self._clock.now_s()
-        basis = (floor_to(now_s, DAY_S), imports.get("prices"), self._stamps, self._received)
+        basis = (floor_to(now_s, DAY_S), imports.get("prices"), self._stamps, self.counts["prices"])
         if basis != self._merged_for:
             await self._memory.flush()
             self._merged_for = basis

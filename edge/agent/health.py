@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 STATUS_EVERY_S = 5.0
 HEALTH_EVERY_S = 10.0
 _MIN_GAP_S = 0.1
+_STARTING_S = 3.0
 
 _COUNTER_HELP = {
     "readings": "Readings recorded.",
@@ -166,6 +167,8 @@ class Health:
             topic = agent.intake.topics.of(Channel.STATUS)
             if agent.connections.control.publish(topic, json.dumps(status), qos=1, retain=True):
                 self._published, self._published_s = gist, now_s
+        if now_s - self._started_s < _STARTING_S and (status["causes"] or status["alarms"]):
+            return  # a start is no incident
         self._log_changes(status, now_s)
         if now_s - self._recorded_s >= max(1.0, HEALTH_EVERY_S / agent.clock.speed):
             self._recorded_s = now_s

@@ -50,6 +50,7 @@ class ControlLoop:
         self._began_s = -math.inf
         self._failures_in_a_row = 0
         self._commanding = self._stopped = False
+        self.due = False  # something has happened that the next cycle will act on
 
     def on_grid_reading(self) -> None:
         if self._reading_s is None:
@@ -58,6 +59,7 @@ class ControlLoop:
 
     def wake(self) -> None:
         """A cycle once the messages that came together are in, and the rate allows."""
+        self.due = True
         self._schedule(max(0.0, self._began_s + MIN_GAP_S - time.monotonic()))
 
     def stop(self) -> None:
@@ -78,7 +80,8 @@ class ControlLoop:
 
     def _cycle(self) -> None:
         state, now_s = self._state, self._clock.now_s()
-        reading_s, self._reading_s, self._began_s = self._reading_s, None, time.monotonic()
+        reading_s, self._reading_s = self._reading_s, None
+        self._began_s, self.due = time.monotonic(), False
         gap_s = IDLE_GAP_S if reading_s is None else IDLE_GAP_S * _LATE_READING
         self._schedule(min(gap_s, state.site.control.setpoint_valid_seconds / self._clock.speed / 2))
         before, obstacle = state.decision, self._obstacle()

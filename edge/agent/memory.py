@@ -64,7 +64,8 @@ class Memory:
         """Blocks; for the start. What cannot be read is left out."""
         units = self.store.state("units")
         for kind in _SUMMED if isinstance(units, dict) else ():
-            for device in units.get(kind.value) or ():
+            devices = units.get(kind.value)
+            for device in devices if isinstance(devices, list) else ():
                 state.inputs.expect(kind, str(device))
         plans = self._plans(state, now_s)
         try:

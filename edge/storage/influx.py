@@ -46,7 +46,12 @@ def probe(settings: Influxdb) -> str | None:
     # 2.x and 3 object to the emptiness, but only once they have accepted the rest.
     if 200 <= answer.status < 300 or (answer.status == 400 and not _ABOUT_THE_REQUEST.search(answer.message)):
         return None
-    return _describe(settings.url, answer)
+    later = "; the agent does that itself if its credentials allow" if _lacks_database(answer) else ""
+    return _describe(settings.url, answer) + later
+
+
+def _lacks_database(answer: Answer) -> bool:
+    return answer.status == 404 and "database not found" in answer.message
 
 
 def _describe(url: str, answer: Answer) -> str:
@@ -138,7 +143,9 @@ class InfluxWriter:
                 self._set_aside(line, reason)
 
     def _post(self, lines: list[bytes], rejected: list[tuple[bytes, str]]) -> None:
-        answer = self._http.post(b"\n".join(lines))
+        answer = self._http.post(body := b"\n".join(lines))
+        if _lacks_database(answer) and self._http.create_database():
+            answer = self._http.post(body)
         status, message = answer.status, answer.message
         if 200 <= status < 300:
             self._unexplained_rejects = 0

@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 from edge.errors import InputError
 from edge.site.services import Influxdb
 
-_V2_PATH, _V1_PATH = "/api/v2/write", "/write"
+_V2_PATH, _V1_PATH, _QUERY_PATH = "/api/v2/write", "/write", "/query"
 _TIMEOUTS_MS = (5000, 20000)  # to connect, and to read
 _PACKAGE = "influxdb_client"
 
@@ -49,12 +49,20 @@ class InfluxHttp:
             self.path = None  # the server may come back as another version
         return answer
 
+    def create_database(self) -> bool:
+        """On 1.x, where the credentials allow it. 3 does it unasked; on 2.x the user must."""
+        name = self._settings.bucket
+        if "/" in name or not name.isprintable():  # with a slash it names a retention policy too
+            return False
+        quoted = name.replace("\\", "\\\\").replace('"', '\\"')
+        return self._post(_QUERY_PATH, b"", {"q": f'CREATE DATABASE "{quoted}"'}).status == 200
+
     def close(self) -> None:
         if self._client is not None:
             self._client.pool_manager.clear()
         self._client = None
 
-    def _post(self, path: str, body: bytes) -> Answer:
+    def _post(self, path: str, body: bytes, query: dict[str, str] | None = None) -> Answer:
         settings = self._settings
         try:
             token, password = settings.secret("token"), settings.secret("password")
@@ -72,7 +80,7 @@ class InfluxHttp:
             return Answer(0, "the token or password holds a character that HTTP cannot carry; correct it")
         if self._compress and len(body) > 1000:
             body, headers["Content-Encoding"] = gzip.compress(body, 1), "gzip"
-        query = {"db": settings.bucket}
+        query = query or {"db": settings.bucket}
         if path == _V2_PATH:
             query = {"bucket": settings.bucket, "precision": "ns"} | (
                 {"org": settings.org} if settings.org else {}

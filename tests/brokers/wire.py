@@ -88,7 +88,7 @@ def make_certificates(folder, *clients):
         issue(name, *signed)
 
 
-def production_broker(folder, site_id, password_users, certificate_users=(), extra_acl=""):
+def production_broker(folder, site_id, password_users, certificate_users=(), extra_acl="", extra_config=""):
     """The shipped files with only their paths and ports changed.
 
     Gives the broker (not yet started), its certificate port and its TLS password port.
@@ -99,7 +99,7 @@ def production_broker(folder, site_id, password_users, certificate_users=(), ext
     (folder / "acl").write_text((shipped_config("production.acl") + extra_acl).replace("SITE", site_id))
     certificate_port, password_port = free_port(), free_port()
     config = (
-        shipped_config("production.conf")
+        (shipped_config("production.conf") + extra_config)
         .replace("/etc/mosquitto/microgrid", str(folder))
         .replace("listener 1883 127.0.0.1", "")  # LocalBroker's own listener stands for it
         .replace("listener 8883", f"listener {certificate_port} 127.0.0.1")

@@ -142,6 +142,17 @@ def test_the_api_models_of_the_client_are_not_loaded():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
 
 
+def test_a_missing_database_is_created_by_the_writer_but_not_by_a_probe(tmp_path, outbox):
+    with LocalInfluxDb(tmp_path / "db") as server:
+        settings = Influxdb(url=server.url, bucket='new "site"; DROP DATABASE microgrid')
+        assert "the agent does that itself" in probe(settings)
+        put(outbox, numbered(0, 3))
+        writer = InfluxWriter(settings, outbox)
+        writer.step()
+        assert (writer.problem, writer.counts["written"]) == (None, 3)
+        assert [row["name"] for row in server.query("SHOW DATABASES")] == ["microgrid", settings.bucket]
+
+
 async def test_real_influxdb_with_tls_a_password_and_an_outage(tmp_path, outbox):
     certificate, key = self_signed(tmp_path, "server")
     with LocalInfluxDb(tmp_path / "db", tls=(certificate, key), auth=("edge", "pässword")) as server:
@@ -149,10 +160,11 @@ async def test_real_influxdb_with_tls_a_password_and_an_outage(tmp_path, outbox)
         key_text = series_key("m", {"device": "a b,c=d\n\\"})
         fields = [{"v": 537.0, "why": 'say "x",\\'}, {"v": 537}, {"v": "a type conflict"}]
         put(outbox, [f"{key_text} {field_set(item)} {T0 + n}000000000" for n, item in enumerate(fields)])
+        server.query("CREATE USER writer WITH PASSWORD 'pw'")
         for change, words in [
             ({"ca_file": None}, "CERTIFICATE_VERIFY_FAILED"),
             ({"password": "wrong"}, "401"),
-            ({"bucket": "other"}, "CREATE DATABASE"),
+            ({"bucket": "other", "username": "writer", "password": "pw"}, "CREATE DATABASE"),
         ]:
             refused = InfluxWriter(Influxdb(**good | change), outbox)
             refused.step()
