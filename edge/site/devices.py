@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from edge.site.plant import Battery, Pv
 
 _REPORT_MARGIN = 1.2  # a report is often a little late
+_SLOWEST_ADVISED_S = 60
 
 
 class DeviceSections(Section):
@@ -99,9 +100,10 @@ class DeviceSections(Section):
                 every_s = device.slowest_report_s() or 0
                 cure = f"{device.to_speed_up()} and give its reports_every_seconds"
             if device.kind != "sensor" and every_s * _REPORT_MARGIN > stale_after_s:
+                if every_s <= _SLOWEST_ADVISED_S:
+                    cure += f", or set stale_after_seconds in [control] to {2 * every_s + 5:g}"
                 raise ValueError(
                     f"{device.id!r} may report only every {every_s:g} s, so with stale_after_seconds = "
-                    f"{stale_after_s:g} control would keep dropping out; {cure}, or set stale_after_seconds "
-                    f"in [control] to {2 * every_s + 5:g}"
+                    f"{stale_after_s:g} control would keep dropping out; {cure}"
                 )
         return self

@@ -126,6 +126,8 @@ class MqttDevice(Device):
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
+        if self.template and self.topic is None:
+            raise ValueError("a template needs topic, the device's own name in its topics; add it")
         mapping = self.mapping()
         if mapping or self.setpoint is None:  # a device that speaks our readings may map only its setpoint
             self.require(mapping, "fields")

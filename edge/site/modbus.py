@@ -1,8 +1,9 @@
 """The [[modbus_device]] section: a SunSpec device, or a plain register map."""
 
+import re
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from edge.site.base import PowerKw, Section
 from edge.site.device_base import Device, FieldName, Output, Scaled, Seconds
@@ -59,7 +60,7 @@ class RegisterSetpoint(_Number, Output):
 
 
 class ModbusDevice(Device):
-    host: str = Field(min_length=1, max_length=255, pattern=r"^[A-Za-z0-9_.:%-]+$")
+    host: str = Field(min_length=1, max_length=255)
     port: int = Field(default=502, ge=1, le=65535)
     unit: int = Field(default=1, ge=0, le=255)
     poll_seconds: float = Field(default=1, ge=0.05, le=3600)
@@ -80,6 +81,13 @@ class ModbusDevice(Device):
     @property
     def where(self) -> str:
         return f"{self.host}:{self.port} unit {self.unit}"
+
+    @field_validator("host")
+    @classmethod
+    def _host_is_bare(cls, host: str) -> str:
+        if host.count(":") == 1 or not re.fullmatch(r"[A-Za-z0-9_.:%-]+", host):
+            raise ValueError('give the name or address alone, like "192.0.2.20"; the port goes in port')
+        return host
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:

@@ -1,6 +1,8 @@
 import json
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -194,6 +196,7 @@ async def test_a_device_without_a_timer_is_told_to_rest_when_its_setpoint_lapses
         ("mqtt_device", [output()], "allow_no_timeout"),
         ("mqtt_device", [output(payload="$watts")], "placeholders"),
         ("mqtt_device", [BATTERY | output(topic="b/w", device_timeout_seconds=5)], "measurement's topic"),
+        ("modbus_device", [MODBUS | {"host": "127.0.0.1:502"}], "the port goes in port"),
         ("modbus_device", [MODBUS | {"poll_seconds": 30}], "lower its poll_seconds"),
         ("modbus_device", [MODBUS, MODBUS | {"id": "pv1", "kind": "pv"}], "the same power"),
         ("modbus_device", [MODBUS | {"registers": REGISTERS, "setpoint": REGISTERS["soc"]}], "for ever"),
@@ -214,3 +217,11 @@ def test_pymodbus_is_not_loaded_on_a_site_without_modbus():
         subprocess.run([sys.executable, "-c", script], check=False, cwd=Path(__file__).parents[2]).returncode
         == 0
     )
+
+
+@pytest.mark.parametrize("page", ["devices.md", "mocks.md"])
+def test_the_entries_in_the_docs_are_valid(page):
+    text = (Path(__file__).parents[2] / "docs" / page).read_text(encoding="utf-8")
+    sites = [make_site(**tomllib.loads(block)) for block in re.findall(r"```toml\n(.*?)```", text, re.DOTALL)]
+    assert any(site.mqtt_device for site in sites)
+    assert any(site.modbus_device for site in sites)

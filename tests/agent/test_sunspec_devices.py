@@ -4,6 +4,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+from edge.links.modbus.connection import Connection
 from firmware_mocks.faults import Fault
 from firmware_mocks.modbus_server import ModbusServer
 from firmware_mocks.sunspec_models import Registers
@@ -130,6 +131,14 @@ async def test_a_device_with_only_a_percentage_is_commanded_by_it():
         assert mock.battery.registers["704.WSetPct"] == -2000
 
 
+async def test_a_device_with_no_value_to_revert_to_is_told_to_switch_the_function_off():
+    mock = Mock()
+    mock.battery.registers.put(704, WSetRvrt=None, WSetEnaRvrt=1)
+    async with connected(mock) as rig:
+        await reach(rig, mock, 50)
+        assert mock.battery.registers["704.WSetEnaRvrt"] == 0
+
+
 async def test_a_device_without_a_revert_timer_is_read_but_not_commanded():
     mock = Mock(timers=False)
     async with connected(mock) as rig:
@@ -238,3 +247,17 @@ async def test_a_device_that_hangs_raises_an_alarm_and_does_not_hold_up_closing(
             assert "no answer within 0.1 s" in rig.devices.alarms()[0]
         for writer in writers:
             writer.close()
+
+
+async def test_a_cancellation_that_meets_the_answer_is_not_lost():
+    async def request(_client):
+        answer = asyncio.get_running_loop().create_future()
+        asyncio.get_running_loop().call_soon(lambda: (answer.set_result(None), asking.cancel()))
+        return await asyncio.wait_for(answer, 20)
+
+    with ModbusServer(Mock().sunspec) as server:
+        connection = Connection("127.0.0.1", server.port, 20)
+        asking = asyncio.create_task(connection.ask(request))
+        await asyncio.wait([asking])
+        connection.close()
+    assert asking.cancelled()

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from pymodbus.client import AsyncModbusTcpClient
@@ -26,6 +27,18 @@ _EXCEPTIONS = {
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 
 
+@contextmanager
+def _cancellation_kept() -> Iterator[None]:
+    """pymodbus uses `wait_for`, which on Python 3.11 swallows a cancellation that meets the answer."""
+    task = asyncio.current_task()
+    before = task.cancelling() if task else 0
+    try:
+        yield
+    finally:
+        if task and task.cancelling() > before:
+            raise asyncio.CancelledError
+
+
 class Connection:
     """Connects when it is needed, so it may be closed at any time."""
 
@@ -37,7 +50,10 @@ class Connection:
     async def ask(self, request: Callable[[AsyncModbusTcpClient], Awaitable[ModbusPDU]]) -> ModbusPDU:
         async with self._turn:
             try:
-                return await request(await self._connected())
+                with _cancellation_kept():
+                    client = await self._connected()
+                with _cancellation_kept():
+                    return await request(client)
             except BaseException as error:
                 self.close()  # a late answer must not be taken for the next one
                 if isinstance(error, ModbusException | OSError | UnicodeError):

@@ -156,6 +156,8 @@ class _SunSpecControl:
         wanted: dict[str, float] = {
             name: value for name, value in self._function.settings.items() if image.get(name) is not None
         }
+        if "WSetEnaRvrt" in wanted and len(wanted) < len(self._function.settings):
+            wanted["WSetEnaRvrt"] = 0  # with no value to revert to, staying enabled could keep the last one
         if self.timeout_s:
             wanted[self._function.timer] = self.timeout_s
         if _holds(image, wanted):
