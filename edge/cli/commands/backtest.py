@@ -3,8 +3,9 @@ from typing import Annotated, Any
 
 import typer
 
+from edge.cli.exports import CsvFile, HtmlFile, require_outputs, write_output
 from edge.cli.options import AsJson, Config, Data, EndDay, FirstDay, StrategyChoice, parse_days
-from edge.cli.output import print_json, print_table, progress_of, require_writable
+from edge.cli.output import print_json, print_table, progress_of
 from edge.cli.series_options import say, with_series_options
 from edge.files.options import SeriesOptions
 
@@ -23,11 +24,16 @@ def command(
         bool, typer.Option("--every-5-minutes", help="Re-plan inside coarser rows too.")
     ] = False,
     as_json: AsJson = False,
+    html: HtmlFile = None,
+    csv: CsvFile = None,
     *,
     options: SeriesOptions,
 ) -> None:
     """Replay history through the controller, and compare the bills."""
     from edge.analysis.backtest import run_backtest
+    from edge.analysis.export.backtest import backtest_document
+    from edge.analysis.export.html import render_html
+    from edge.analysis.export.spreadsheet import figures_csv
     from edge.analysis.trace import write_trace
     from edge.files.series import read_profile
     from edge.files.site_file import load_site
@@ -35,7 +41,8 @@ def command(
     from edge.timebase.series import SLOT_S
 
     site, days = load_site(config), parse_days(first_day, end_day)
-    require_writable(trace, "--trace", (config, data))
+    inputs = config, data, site.tariff.price_file, site.tariff.export_price_file
+    require_outputs({"--trace": trace, "--html": html, "--csv": csv}, inputs)
     profile, tariff = read_profile(data, site.site.timezone, options, say), load_tariff(site, say)
     with progress_of("backtest") as progress:
         chosen = strategy.value if strategy else None
@@ -45,6 +52,10 @@ def command(
     if trace:
         with trace.open("w", encoding="utf-8", newline="") as out:
             write_trace(site, result.operation, out)
+    if html:
+        write_output(html, render_html(backtest_document(result, tariff)))
+    if csv:
+        write_output(csv, figures_csv(result.to_json()))
     (print_json if as_json else _print_summary)(result.to_json())
 
 

@@ -3,6 +3,7 @@ from typing import Annotated, Any
 
 import typer
 
+from edge.cli.exports import CsvFile, HtmlFile, require_outputs, write_output
 from edge.cli.options import (
     AsJson,
     Config,
@@ -40,16 +41,23 @@ def command(
     workers: Workers = None,
     dask: DaskAddress = None,
     as_json: AsJson = False,
+    html: HtmlFile = None,
+    csv: CsvFile = None,
     *,
     options: SeriesOptions,
 ) -> None:
     """Compare the bill for several battery and PV sizes."""
+    from edge.analysis.export.html import render_html
+    from edge.analysis.export.sizing import sizing_document
+    from edge.analysis.export.spreadsheet import records_csv
     from edge.analysis.sizing import CapitalCosts, sweep
     from edge.files.series import read_profile
     from edge.files.site_file import load_site
     from edge.files.tariff_file import load_tariff
 
     site, days = load_site(config), parse_days(first_day, end_day)
+    inputs = config, data, site.tariff.price_file, site.tariff.export_price_file
+    require_outputs({"--html": html, "--csv": csv}, inputs)
     capacity_kwh = sum(unit.capacity_kwh for unit in site.battery)
     batteries_kwh = _sizes(battery_kwh, "--battery-kwh", [capacity_kwh * scale for scale in _BATTERY_SCALES])
     pvs_kw = _sizes(pv_kw, "--pv-kw", [site.pv.rated_kw * scale for scale in _PV_SCALES])
@@ -68,6 +76,10 @@ def command(
             dask_address=dask,
             progress=progress,
         )
+    if html:
+        write_output(html, render_html(sizing_document(result)))
+    if csv:
+        write_output(csv, records_csv(result.to_json()["sizes"]))
     (print_json if as_json else _print_summary)(result.to_json())
 
 

@@ -1,0 +1,54 @@
+"""A result's JSON as CSV that a spreadsheet opens safely."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")  # and their full-width forms
+
+
+def records_csv(records: Sequence[Mapping[str, Any]]) -> str:
+    return _csv([list(records[0]), *(list(record.values()) for record in records)])
+
+
+def figures_csv(result: Mapping[str, Any]) -> str:
+    """One row a value, so that unlike tables fit one file and a pivot table can take them apart."""
+    rows: list[Sequence[object]] = [("section", "group", "item", "figure", "value")]
+    for path, value in _leaves((), result):
+        section, *between, figure = path if len(path) > 1 else ("summary", *path)
+        rows.append((section, *[*between, "", ""][:2], figure, value))
+    return _csv(rows)
+
+
+def _leaves(path: tuple[str, ...], value: object) -> Iterator[tuple[tuple[str, ...], object]]:
+    if isinstance(value, Mapping):
+        for key, inner in value.items():
+            yield from _leaves((*path, key), inner)
+    elif isinstance(value, list):
+        for number, entry in enumerate(value, start=1):
+            if isinstance(entry, Mapping):  # a record is named by its first value
+                (_, name), *rest = entry.items()
+                yield from _leaves((*path, name), dict(rest))
+            else:
+                yield (*path, str(number)), entry
+    else:
+        yield path, value
+
+
+def _csv(rows: Iterable[Sequence[object]]) -> str:
+    out = io.StringIO()
+    csv.writer(out).writerows(map(_cell, row) for row in rows)
+    return out.getvalue()
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, int | float):
+        return f"{value:z.6f}".rstrip("0").rstrip(".")
+    text = "".join(char if char.isprintable() else " " for char in str(value))
+    # Where the list separator is a semicolon, a spreadsheet starts a new cell after each.
+    return ";".join(
+        f"'{part}" if part.lstrip(' "').startswith(_FORMULA_STARTS) else part for part in text.split(";")
+    )

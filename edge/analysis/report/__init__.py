@@ -1,0 +1,1 @@
+"""The operating report: what the site's store says of a period."""

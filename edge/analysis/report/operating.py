@@ -1,0 +1,136 @@
+"""Puts the operating report together."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+
+from edge.analysis.report import figures
+from edge.analysis.report.billing import Bills, Pricing, compute_bills, read_pricing
+from edge.analysis.report.figures import Figures
+from edge.analysis.report.period import SLOT_H, Measured, choose_period, read_measured
+from edge.site.model import Site
+from edge.storage.store import Store
+from edge.tariff.prices import Tariff
+from edge.timebase.calendar import month_name
+
+_EFFICIENCY_TOLERANCE = 0.05
+_NOTABLE_SOC_CHANGE = 0.02
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Report:
+    site: Site
+    measured: Measured
+    pricing: Pricing
+    figures: Figures  # what `report --json` prints
+
+
+def build_report(
+    site: Site, from_files: Tariff, store: Store, first_day: date | None, end_day: date | None, now_s: float
+) -> Report:
+    start_s, end_s = choose_period(site, store, first_day, end_day, now_s)
+    pricing = read_pricing(site, from_files, store, start_s, end_s)
+    tariff, iso = pricing.tariff, pricing.tariff.calendar.iso
+    measured = read_measured(site, tariff, store, start_s, end_s)
+    bills, known = compute_bills(site, pricing, store, measured), measured.known
+    cases = {
+        "without_battery": (measured.bare_grid_kw, measured.bare_curtailed_kw),
+        "controlled": (measured.grid_kw, measured.curtailed_kw),
+    }
+    found: Figures = {
+        "site": site.site.id,
+        "from": iso(start_s),
+        "to": iso(end_s),
+        "currency": site.tariff.currency,
+        **_bill_figures(bills),
+        "highest_import": {
+            case: figures.highest_imports(tariff, measured, grid_kw) for case, (grid_kw, _) in cases.items()
+        },
+        "energy": {case: figures.energy(measured, *powers_kw) for case, powers_kw in cases.items()},
+        "batteries": {
+            unit.id: figures.battery(unit, record)
+            for unit in site.battery
+            if (record := measured.stored.batteries.get(unit.id))
+        },
+        "forecast_errors": figures.forecast_errors(store, measured),
+        "mode_hours": figures.mode_hours(measured),
+        "consumers": figures.consumers(site, store, measured),
+        "days": figures.days(tariff.calendar, measured),
+        "measured_hours": float(known.sum() * SLOT_H),
+        "unpriced_hours": float((known & pricing.unpriced).sum() * SLOT_H),
+        "gap_hours": float((~known).sum() * SLOT_H),
+        "gaps": [{"from": iso(from_s), "to": iso(to_s)} for from_s, to_s in measured.gaps_s()],
+    }
+    found["notes"] = [*_bill_notes(found, measured, pricing, bills), *_battery_notes(site, found)]
+    return Report(site, measured, pricing, found)
+
+
+def _bill_figures(bills: Bills | None) -> Figures:
+    if bills is None:
+        return dict.fromkeys(("cost", "cost_without_battery", "saving")) | {"components": {}, "peaks_kw": {}}
+    cases = {"without_battery": bills.without_battery, "controlled": bills.controlled}
+    return {
+        "cost": bills.controlled.total,
+        "cost_without_battery": bills.without_battery.total,
+        "saving": bills.without_battery.total - bills.controlled.total,
+        "components": {case: bill.components for case, bill in cases.items()},
+        "peaks_kw": {
+            case: {
+                name: {month_name(month): kw for month, kw in peaks.items()}
+                for name, peaks in bill.peaks_kw.items()
+            }
+            for case, bill in cases.items()
+        },
+    }
+
+
+def _bill_notes(found: Figures, measured: Measured, pricing: Pricing, bills: Bills | None) -> Iterator[str]:
+    tariff, profile = pricing.tariff, measured.profile
+    if found["gaps"]:
+        yield f"{found['gap_hours']:,.1f} hours were not measured, and are left out of both bills alike."
+    if found["unpriced_hours"]:
+        yield (
+            f"{found['unpriced_hours']:,.1f} measured hours have no price, and are left out of both bills; "
+            "add their prices with `import --prices`."
+        )
+    if by_rule_hours := (measured.known & pricing.by_rule).sum() * SLOT_H:
+        yield f"For {by_rule_hours:,.1f} hours the price series has no price, so the time-of-use rules apply."
+    calendar = tariff.calendar
+    whole_months = all(
+        calendar.month_start_s(calendar.month_of(ts_s)) == ts_s for ts_s in (profile.start_s, profile.end_s)
+    )
+    if bills and not whole_months and (tariff.charges or tariff.section.fixed_per_month):
+        yield (
+            "The period covers part of a month, whose monthly charges count in full. "
+            "Its saving therefore cannot be scaled up, or added to that of another part."
+        )
+    if bills and bills.outside_peak_counts:
+        yield "A peak charge rests on a peak from outside the measured time, by its month or the ratchet."
+    if shadow_hours := found["mode_hours"].get("shadow"):
+        yield f"For {shadow_hours:,.1f} hours the agent was in shadow mode, and did not command the battery."
+
+
+def _battery_notes(site: Site, found: Figures) -> Iterator[str]:
+    for unit in site.battery:
+        if (own := found["batteries"].get(unit.id)) is None:
+            yield f"Battery {unit.id} has no readings in this period."
+            continue
+        if (
+            own["soc_start"] is not None
+            and abs(rise := own["soc_end"] - own["soc_start"]) > _NOTABLE_SOC_CHANGE
+        ):
+            yield (
+                f"Battery {unit.id} ended with {abs(rise) * unit.capacity_kwh:,.1f} kWh "
+                f"{'more' if rise > 0 else 'less'} than it began with; the bills put no value on that."
+            )
+        measured, configured = own["efficiency_measured"], own["efficiency_configured"]
+        if measured is None:
+            yield (
+                f"Battery {unit.id}: not enough data to measure its efficiency, which takes "
+                f"{figures.MIN_THROUGHPUT * unit.capacity_kwh:,g} kWh of charge and of discharge."
+            )
+        elif abs(measured - configured) > _EFFICIENCY_TOLERANCE:
+            yield (
+                f"Battery {unit.id} has a round-trip efficiency of {measured:.0%}, but plans assume "
+                f"{configured:.0%}. Check its meter, and its capacity and efficiencies in the site file."
+            )
