@@ -73,7 +73,7 @@ def test_faults_are_named_and_a_stalled_loop_is_stale(browser, tmp_path):
         banner = page.locator("#status")
         expect(banner).to_contain_text("The site is islanded")
         expect(banner).to_contain_text("The <b>disk</b> is full")
-        expect(page.get_by_role("region", name="Battery")).to_contain_text("ess2: no data")
+        expect(page.get_by_role("region", name="Battery")).to_contain_text("ess2: No data")
         expect(page.get_by_role("region", name="Power flow")).to_contain_text("Grid is down")
         agent.now_s += 60
         expect(banner).to_contain_text("Control is disabled")

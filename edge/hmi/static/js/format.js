@@ -16,10 +16,12 @@ export function fixed(value, digits) {
 export const unit = (value, digits, name) => (value == null ? MISSING : `${fixed(value, digits)}\u00a0${name}`);
 const kwDigits = (size) => (size >= 100 || size < 0.005 ? 0 : size >= 1 ? 1 : 2);
 export const kw = (value) => unit(value, kwDigits(Math.abs(value)), "kW");
+export const kwh = (value) => unit(value, value < 20 ? 1 : 0, "kWh");
 export const percent = (fraction) => (fraction == null ? MISSING : `${fixed(100 * fraction, 0)}%`);
 export const money = (value, currency) => unit(value, Math.abs(value) >= 10000 ? 0 : 2, currency);
 export const price = (value, currency) => unit(value, Math.abs(value) >= 10 ? 1 : 4, `${currency}/kWh`);
-export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+// Only a plain word gets a capital: a file name or an id must stay as it is.
+export const sentence = (text) => text.replace(/^[a-z](?=[a-z-]*(?:[:,]? |$))/, (letter) => letter.toUpperCase());
 
 export function duration(seconds) {
   if (seconds == null) return MISSING;

@@ -150,7 +150,9 @@ function reserve({ now, onNow }, run, state) {
   }
 
   onNow(({ batteries }) => {
-    share.placeholder = `up to ${percent(Math.min(...batteries.map((unit) => unit.soc_soft[1])))}`;
+    const chosen = batteries.filter(({ id }) => ["", id].includes(battery.value));
+    share.max = Number((100 * Math.min(...chosen.map((unit) => unit.soc_soft[1]))).toFixed(6));
+    share.placeholder = `up to ${share.max}`;
     show(state, batteries.map(({ id, reserve_soc: soc }) => badge(soc ? "info" : "neutral", `${id}: ${percent(soc)}`)));
   });
   const parts = [ids.length > 1 && field("Battery", battery), field("Reserve, %", share)];

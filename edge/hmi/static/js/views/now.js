@@ -1,7 +1,7 @@
 // What the batteries are doing and why, what they have saved, and the day so far.
 import { DayChart } from "../chart.js";
 import { badge, card, facts, h, show } from "../dom.js";
-import { dateOf, fixed, kw, percent, price, sentence, timeOf } from "../format.js";
+import { dateOf, kw, kwh, percent, price, secondsOf, sentence, timeOf } from "../format.js";
 import { historyEveryMs, poll } from "../poll.js";
 import { MODES } from "../status.js";
 import { flowDiagram, restingKw } from "./flow.js";
@@ -21,7 +21,8 @@ function batteryParts(now) {
   const mode = MODES[now.mode];
   const several = now.batteries.length > 1;
   const reasons = new Set(now.batteries.map((unit) => unit.setpoint?.reason));
-  const headline = activity(now.battery_kw, now);
+  const partial = now.battery_kw == null && now.batteries.some((unit) => unit.power_kw != null);
+  const headline = partial ? "Not all are reporting" : activity(now.battery_kw, now);
   const shared = reasons.size === 1 && [...reasons][0];
   const reason = shared && headline === "Idle" && now.commanding ? shared.replace(/^idle: /, "") : shared;
   const badges = [now.shadow && badge("info", "Shadow"), " ", mode && badge(mode.level, mode.name)];
@@ -47,10 +48,10 @@ function activity(powerKw, now) {
 function unitParts(unit, now, several, withReason) {
   const { soc, soc_soft: band, reserve_soc: reserve, capacity_kwh: capacity, setpoint } = unit;
   const mark = (at, kind) => h("i", { class: kind, style: { left: percent(at) } });
-  const label = several ? `${unit.id}: ${activity(unit.power_kw, now).toLowerCase()}` : "State of charge";
+  const label = several ? `${unit.id}: ${activity(unit.power_kw, now)}` : "State of charge";
   const notes = [
-    soc != null && `${fixed(soc * capacity, capacity < 20 ? 1 : 0)} of ${fixed(capacity, capacity < 20 ? 1 : 0)} kWh`,
-    `band ${band.map(percent).join("–")}`,
+    soc != null && `${kwh(soc * capacity)} of ${kwh(capacity)}`,
+    `band ${band.map(percent).join("–").replace("%", "")}`,
     reserve > 0 && `reserve ${percent(reserve)}`,
     setpoint?.enable && `setpoint ${kw(setpoint.power_kw)}`,
   ];
@@ -73,7 +74,7 @@ function unitParts(unit, now, several, withReason) {
 function outlook(now) {
   const rows = now.upcoming.map(({ from, until, power_kw: powerKw }) => [
     `${dateOf(from) > dateOf(now.ts) ? "Tomorrow " : ""}${from === now.ts ? "Now" : timeOf(from)}–${timeOf(until)}`,
-    `${powerKw > 0 ? "discharge" : "charge"} ${kw(Math.abs(powerKw))}`,
+    `${powerKw > 0 ? "discharge" : "charge"} ${kwh((Math.abs(powerKw) * (secondsOf(until) - secondsOf(from))) / 3600)}`,
   ]);
   if (now.import_price == null) return null;
   const following = ["fresh_plan", "last_plan"].includes(now.mode);
