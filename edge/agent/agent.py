@@ -1,10 +1,12 @@
 """The live agent: wires the parts together, starts them, and stops them in a safe order."""
 
 import asyncio
+import copy
 import json
 import logging
 import math
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from edge.agent import documents
@@ -74,7 +76,7 @@ class Agent:
         state, clock, site = self.state, self.clock, self.state.site
         self.memory = memory = Memory(self.store)
         memory.restore(state, clock.now_s())
-        self.planning = Planning(site, clock, self._complete_history, self._on_plan, self._on_books)
+        self.planning = Planning(site, clock, self._before_plan, self._on_plan, self._on_books)
         self.feeds = Feeds(state, clock, memory, self.planning)
         self.recorder = Recorder(site, self.store, clock=clock.now_s, on_slots=self._on_slots)
         self.writer = site.influxdb and InfluxWriter(site.influxdb, self.recorder.outbox)
@@ -208,10 +210,11 @@ class Agent:
     def _on_slots(self, slots_s: list[int]) -> None:
         self.planning.history_changed(slots_s[0])
 
-    async def _complete_history(self) -> None:
-        """The slot that has just ended is worth a short wait."""
+    async def _before_plan(self, request: PlanRequest) -> PlanRequest:
+        """Waits briefly for the slot that has just ended; adds peaks that the history has shown meanwhile."""
         if self.recorder.folded_slot_s != self.clock.now_s() // SLOT_S * SLOT_S:
             await asyncio.wait([asyncio.ensure_future(self.recorder.commit())], timeout=_HISTORY_WAIT_S)
+        return replace(request, peaks=copy.deepcopy(self.state.controller.meter.peaks))
 
     def _on_plan(self, request: PlanRequest, answer: Answer, took_s: float) -> None:
         if answer.plan is None:

@@ -92,7 +92,8 @@ class Connections:
             await asyncio.sleep(2.5 * _TICK_S if self._held else _TICK_S)
 
     def _tick(self) -> None:
-        self.lease.shadow = self._state.controller.in_shadow_mode
+        # Only an agent set up as a shadow gives way: an operator who asks for shadow mode wants no commands.
+        self.lease.shadow = self._state.site.control.shadow and self._state.controller.in_shadow_mode
         if self.control.connected:
             self.lease.tick(time.monotonic())
         if self._held != self.leads:

@@ -5,7 +5,6 @@ import contextlib
 import logging
 import math
 from collections import Counter
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +24,7 @@ from edge.timebase.series import DAY_S, SLOT_S, Series, floor_to
 POLL_S = 2.0
 PRICES_BACK_S, PRICES_AHEAD_S = 40 * DAY_S, 10 * DAY_S
 _FORECAST_AHEAD_S = 7 * DAY_S
+_MAX_UNSAVED_SERIES = 64
 _SIDES: dict[Channel, Side] = {Channel.PRICE_IMPORT: "import", Channel.PRICE_EXPORT: "export"}
 _TARGETS: dict[Channel, Target] = {Channel.FORECAST_LOAD: "load", Channel.FORECAST_PV: "pv"}
 
@@ -60,6 +60,7 @@ class Feeds:
         self._imports = memory.store.imports()
         self._merged_for: tuple[object, ...] = ()
         self._forecasts: dict[Target, dict[str, object]] = {}
+        self._unsaved: list[tuple[Side, Series]] = []  # in force already, even if the disk is full
         self._wake = asyncio.Event()
         self._set_prices(self._merge(clock.now_s()))
         for target in _TARGETS.values():
@@ -88,9 +89,12 @@ class Feeds:
             )
         if series.start_s % SLOT_S or series.step_s % SLOT_S:
             series = series.window(floor_to(series.start_s, SLOT_S), series.end_s, SLOT_S)
+        if np.isnan(series.values).all():
+            return Rejection(
+                Cause.BAD_VALUE, "the prices cover less than half of any 5-minute slot; send more"
+            )
         self.counts["prices"] += 1
-        put = partial(self._memory.store.put_prices, _SIDES[route.channel], series)
-        self._memory.write(("prices", self.counts["prices"]), put)
+        self._unsaved = [*self._unsaved, (_SIDES[route.channel], series)][-_MAX_UNSAVED_SERIES:]
         self._wake.set()
         return None
 
@@ -129,6 +133,10 @@ class Feeds:
             await self._poll()
 
     async def _poll(self) -> None:
+        for entry in self._unsaved:
+            if not await asyncio.to_thread(self._memory.store.put_prices, *entry):
+                break
+            self._unsaved = [other for other in self._unsaved if other is not entry]
         imports, stamps = await asyncio.to_thread(lambda: (self._memory.store.imports(), self._file_stamps()))
         if imports.get("history") != self._imports.get("history"):
             _log.info("history was imported; the forecaster reads it")
@@ -144,7 +152,6 @@ class Feeds:
         now_s = self._clock.now_s()
         basis = (floor_to(now_s, DAY_S), imports.get("prices"), self._stamps, self.counts["prices"])
         if basis != self._merged_for:
-            await self._memory.flush()
             self._merged_for = basis
             self._set_prices(await asyncio.to_thread(self._merge, now_s))
 
@@ -161,7 +168,7 @@ class Feeds:
         for side, from_file in zip(_SIDES.values(), self._from_files, strict=True):
             stored = self._memory.store.prices(side, start_s, end_s) if uses_store else None
             values = np.full((end_s - start_s) // SLOT_S, np.nan)
-            for series in (from_file, stored):
+            for series in (from_file, stored, *(series for name, series in self._unsaved if name == side)):
                 if series is not None:
                     layer = series.window(start_s, end_s, SLOT_S).values
                     values = np.where(np.isnan(layer), values, layer)

@@ -47,7 +47,7 @@ _COUNTER_HELP = {
 }
 _GAUGE_HELP = {
     "uptime_seconds": "Real time since the agent started.",
-    "memory_mb": "Resident memory of the agent and its planner.",
+    "memory_mb": "Resident memory of the agent and its planner; shared libraries count twice.",
     "cpu_seconds": "CPU time of the agent's main process.",
     "outbox_mb": "What waits in the outbox.",
     "latency_p99_ms": "From a grid reading to its setpoint, over the last 1,000.",

@@ -69,6 +69,7 @@ class Page:
 
     async def run(self) -> None:
         try:
+            await self._let_control_start()
             server = await asyncio.to_thread(self._make_server)  # the import takes a while
             while self.url is None:
                 try:
@@ -86,6 +87,11 @@ class Page:
         finally:
             self.url = None
             await asyncio.wait([asyncio.ensure_future(server.stop())], timeout=2)
+
+    async def _let_control_start(self) -> None:
+        for _ in range(10):
+            if not self._agent.connections.leads:
+                await asyncio.sleep(0.1)
 
     def _make_server(self) -> "PageServer":
         from edge.hmi.server import PageServer

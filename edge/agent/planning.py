@@ -31,7 +31,7 @@ class Planning:
         self,
         site: Site,
         clock: Clock,
-        before_plan: Callable[[], Awaitable[None]],
+        before_plan: Callable[[PlanRequest], Awaitable[PlanRequest]],
         on_plan: Callable[[PlanRequest, Answer, float], None],
         on_books: Callable[[Answer], None],
     ) -> None:
@@ -102,9 +102,9 @@ class Planning:
         elif self._books_due and self._books_s == -math.inf:
             await self._keep_books()  # before the first plan, which needs the month's peak
         elif (request := self._request) is not None:
-            await self._before_plan()
+            updated = await self._before_plan(request)
             started_s = time.monotonic()
-            answer = await self._ask(request, self._site.control.solver_deadline_seconds)
+            answer = await self._ask(updated, self._site.control.solver_deadline_seconds)
             self._answer(request, answer, time.monotonic() - started_s)
             return True
         elif self._books_due and time.monotonic() - self._books_s >= _BOOKS_EVERY_S:

@@ -1,7 +1,6 @@
 """The agent as a process: logging, signals and the interpreter's settings."""
 
 import asyncio
-import contextlib
 import gc
 import logging
 import signal
@@ -9,6 +8,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from edge.agent import heap
 from edge.agent.agent import Agent
 from edge.agent.systemd import Notifier
 from edge.files.site_file import load_site
@@ -20,6 +20,7 @@ _log = logging.getLogger(__name__)
 def run(site_path: Path) -> None:
     """Until SIGTERM or Ctrl-C."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    heap.use_one_arena()
     asyncio.run(_serve(site_path))
 
 
@@ -35,7 +36,8 @@ def on_signal(name: str, action: Callable[[], object]) -> None:
 def tune_interpreter() -> None:
     sys.setswitchinterval(0.001)  # how long a writing thread can keep the control loop waiting
     gc.collect()
-    gc.freeze()  # a full collection then skips the libraries, and takes a millisecond instead of thirty
+    gc.freeze()  # a full collection then skips the libraries and is over before a reading waits long
+    heap.give_back()
 
 
 def _check_credentials(site: Site) -> None:
@@ -48,6 +50,11 @@ def _check_credentials(site: Site) -> None:
             site.influxdb.secret(key)
 
 
+async def _tune_once_loaded(agent: Agent) -> None:
+    await agent.page.tried.wait()
+    tune_interpreter()
+
+
 async def _serve(site_path: Path) -> None:
     stop = asyncio.Event()
     on_signal("SIGTERM", stop.set)
@@ -58,8 +65,7 @@ async def _serve(site_path: Path) -> None:
     agent = Agent(site, site_path=site_path, notifier=Notifier.from_environment())
     _log.info("agent %s of site %s, strategy %s", agent.connections.name, site.site.id, site.control.strategy)
     async with agent:
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(agent.page.tried.wait(), 2)
-        tune_interpreter()
+        tuning = asyncio.create_task(_tune_once_loaded(agent))
         await stop.wait()
+        tuning.cancel()
     _log.info("stopped")

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import logging
 import os
 import pickle
 import signal
@@ -11,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from edge.agent import heap
 from edge.agent.books import Bookkeeper
 from edge.agent.jobs import HEADER_BYTES, Answer, Job, News, frame
 from edge.errors import InputError
@@ -83,7 +83,6 @@ def main() -> None:
     for name in ("SIGINT", "SIGHUP"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
-    logging.basicConfig(format="planner: %(message)s")
     jobs, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a solver prints stays out of the pipe
     worker = None
@@ -95,6 +94,7 @@ def main() -> None:
             assert worker is not None
             answers.write(frame(worker.answer(job)))
             answers.flush()
+            heap.give_back()
 
 
 if __name__ == "__main__":

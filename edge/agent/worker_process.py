@@ -25,7 +25,11 @@ class WorkerProcess:
     async def start(self) -> None:
         """A new interpreter, not a fork: it holds none of the agent's sockets, locks or libraries."""
         await self.stop()
-        lean = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
+        lean = {
+            "PYTHONPATH": os.pathsep.join(sys.path),
+            "OPENBLAS_NUM_THREADS": "1",
+            "NUMPY_MADVISE_HUGEPAGE": "0",
+        }
         try:
             self._process = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-P", "-m", "edge.agent.worker"),

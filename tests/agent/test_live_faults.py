@@ -84,6 +84,18 @@ async def test_a_damaged_store_or_state_does_not_stop_control(rig):
         assert set(status["alarms"]) == {"state_lost"}
 
 
+async def test_prices_are_used_while_the_disk_refuses_them(rig, monkeypatch):
+    async with rig.agent(replace=[("[tariff]", "[tariff]\nprices_from_mqtt = true")]) as agent:
+        await rig.running()
+        with monkeypatch.context() as full:
+            full.setattr(agent.store, "put_prices", lambda *_: 0)
+            rig.publish(
+                "price/import", {"start": time.time() - 3600, "step_seconds": 3600, "values": [0.7] * 4}
+            )
+            await rig.next("schedule", lambda plans: plans["current"]["steps"][0]["import_price"] == 0.7)
+        await until(lambda: agent.store.prices("import"), poll_s=0.1)
+
+
 async def test_a_changed_site_file_is_taken_only_when_it_is_sound(rig):
     async with rig.agent() as agent:
         await rig.running()
