@@ -1,6 +1,7 @@
 """python -m benchmarks.faults --days 1000 --seed 1; exits 1 if a promise of docs/safety.md is broken."""
 
 import argparse
+import signal
 import statistics
 import sys
 import time
@@ -55,4 +56,5 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that `timeout` gets a report too
     sys.exit(main())

@@ -31,7 +31,7 @@ class Pace:
 
 LIVE = Pace("live", 2, 10, 10, 4, recovery_s=600)  # the default timings
 SLOW = Pace("slow", 60, 120, 120, 60, recovery_s=7200)  # for faults that last hours
-QUIET = Pace("quiet", 900, 10, 900, 0, recovery_s=0)
+QUIET = Pace("quiet", 3600, 10, 3600, 0, recovery_s=0)
 
 
 def random_site(rng: random.Random) -> tuple[Document, float]:

@@ -49,6 +49,9 @@ class SkewFilter:
         if self._settle_s:
             self._commanded.add(now_s, own_kw)
 
+    def forget(self) -> None:
+        self._at_s = -math.inf
+
     def reset(self, now_s: float, sum_kw: float) -> float:
         """Take a sum that has no skew in it."""
         self._at_s, self._slow_kw, self.value_kw = now_s, sum_kw, sum_kw

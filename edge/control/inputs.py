@@ -37,6 +37,9 @@ class Inputs:
         self.snapshot, self.states = snapshot, states
         now_s, pv_kw = snapshot.now_s, snapshot.pv_kw or 0.0
         battery_kw = sum(state.power_kw for state in states if state)
+        if changed:  # the sums have other terms now
+            self.net.forget()
+            self.load.forget()
         if not snapshot.connected:
             self.net.reset(now_s, battery_kw)  # whatever the grid meter says, nothing flows through it
             self.load.update(now_s, battery_kw + pv_kw, pv_kw)

@@ -114,6 +114,16 @@ def test_the_other_battery_takes_over_from_one_that_ignores_setpoints():
     assert loop.grid_kw[-1] == pytest.approx(100, abs=1)
 
 
+def test_a_battery_that_passes_its_probe_comes_back_inside_the_import_limit():
+    loop = Loop(make_site(grid={"import_limit_kw": 150}))
+    loop.replan(-125)
+    loop.plant.set_fault(UNIT, "ignores_setpoints")
+    assert loop.run(45).mode is Mode.DISABLED
+    loop.plant.set_fault(UNIT, "ignores_setpoints", active=False)
+    assert loop.run(120).mode is Mode.FRESH_PLAN
+    assert max(loop.grid_kw) < 151
+
+
 def test_a_battery_stuck_at_a_power_of_its_own_is_named():
     script = Script(make_site())
     for _ in range(35):
