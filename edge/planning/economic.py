@@ -46,6 +46,7 @@ def economic_problem(
         problem,
         end_value_per_kwh=END_VALUE * max(float(prices.min()), 0.0),
         holding_value_per_kwh_hour=HOLDING_VALUE * float(np.abs(prices).mean()) if problem.peaks else 0.0,
+        waiting_value_per_kwh_hour=0.0 if problem.peaks else HOLDING_VALUE * float(np.abs(prices).mean()),
     )
     if site.control.deviation_price_per_kwh and request.day_ahead is not None:
         target_kw = target_grid_kw(request.day_ahead, edges_s)

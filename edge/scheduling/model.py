@@ -223,12 +223,14 @@ class Model:
         billed = float(problem.counts_bill)
         tie_break = TIE_BREAK * (float(np.abs(rates.import_price).max()) * billed or 1.0)
         most_bought_kw, most_sold_kw = largest_grid_flows_kw(site, problem)
-        numbers.allow(self.bought, most_bought_kw * hours, rates.import_price * billed)
-        numbers.allow(self.sold, most_sold_kw * hours, -rates.export_price * billed)
+        # Never negative, or importing and exporting at once would earn it.
+        haste = problem.waiting_value_per_kwh_hour * (problem.edges_s[-1] - problem.edges_s[1:]) / HOUR_S
+        numbers.allow(self.bought, most_bought_kw * hours, rates.import_price * billed + haste)
+        numbers.allow(self.sold, most_sold_kw * hours, haste - rates.export_price * billed)
         if site.pv.curtailable:
             # Tracking sees no prices, so it curtails only to keep a limit, not to meet its target.
             price = tie_break if problem.counts_bill else problem.penalties.limit / 2
-            numbers.allow(self._curtailed, np.maximum(problem.pv_kw, 0) * hours, price)
+            numbers.allow(self._curtailed, np.maximum(problem.pv_kw, 0) * hours, price + haste)
         for bus, share in load_shares(site).items():
             pv_kw = problem.pv_kw if bus == bus_of(site, site.pv.bus) else 0.0
             numbers.give(self._net_loads[bus], (share * problem.load_kw - pv_kw) * hours)

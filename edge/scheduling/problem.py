@@ -69,7 +69,10 @@ class Problem:
     counts_bill: bool = True  # the published second stage looks at no price
     resting: Flags | None = None  # steps in which the batteries must not move
     reserve: Reserve | None = None
-    holding_value_per_kwh_hour: float = 0.0  # tiny: of equally cheap plans, the one that stays fuller
+    # Two tiny prices that choose between equally cheap plans. The first keeps the battery fuller. The
+    # second puts off buying, selling and curtailing, any of which a wrong forecast can make needless.
+    holding_value_per_kwh_hour: float = 0.0
+    waiting_value_per_kwh_hour: float = 0.0
 
     @cached_property
     def hours(self) -> Floats:
