@@ -19,11 +19,10 @@ def backtest_document(backtest: Backtest, tariff: Tariff) -> Document:
         "controlled": backtest.strategy,
         "perfect_foresight": "perfect foresight",
     }
-    peaks = list(parts.peak_tables(found, titles))
     gap = np.isnan(operation.grid_kw)
     sections = [
         Section("Bill", [parts.bill_table(found, titles)]),
-        *([Section("Peaks", peaks)] if peaks else []),
+        *(Section("Peak charge", [table]) for table in parts.peak_tables(found, titles)),
         *parts.chart_sections(
             tariff.calendar,
             profile,

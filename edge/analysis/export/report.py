@@ -30,9 +30,10 @@ def report_document(report: Report) -> Document:
         bill = parts.bill_table(found, _TITLES)
     sections = [
         Section("Bill", [bill]),
-        Section("Peaks", [_highest_imports(report), *parts.peak_tables(found, _TITLES)]),
-        *_charts(report),
         Section("Energy", [_energy(found)]),
+        *_charts(report),
+        Section("Highest import", [_highest_imports(report)]),
+        *(Section("Peak charge", [table]) for table in parts.peak_tables(found, _TITLES)),
         Section("Batteries", [_batteries(found)]),
         Section("Forecast errors", [_forecasts(found)]),
         Section("Time in each mode", [_modes(found)]),
@@ -69,7 +70,7 @@ def _headlines(found: _Found) -> list[Headline]:
 def _highest_imports(report: Report) -> Table:
     bare, own = (report.figures["highest_import"][case] for case in _TITLES)
     return Table(
-        [f"highest {report.site.tariff.demand_interval_minutes} min, kW", *_TITLES.values(), "at"],
+        [f"{report.site.tariff.demand_interval_minutes} min, kW", *_TITLES.values(), "at"],
         [
             [month, shown(bare[month]["kw"]), shown(own[month]["kw"]), clock_time(own[month]["at"])]
             for month in own
