@@ -6,7 +6,6 @@ EARLIEST_CREDIBLE_S = 946_684_800  # 2000-01-01: a board without a clock battery
 TOLERANCE_S = 120
 BELIEVE_AFTER_S = DAY_S  # a clock that stays behind this long was wrong before, not now
 _KEPT_JUMPS = 8
-_DOWNTIME_S = HOUR_S  # that may be hidden in a jump, or in its undoing
 
 
 class ClockWatch:
@@ -37,7 +36,9 @@ class ClockWatch:
         """A step back that takes away one jump, or the last few together, is a correction."""
         for n in reversed(range(len(self.jumps_s))):
             for end in (n + 1, len(self.jumps_s)):
-                if -TOLERANCE_S <= sum(self.jumps_s[n:end]) - back_s <= _DOWNTIME_S:
+                jump_s = sum(self.jumps_s[n:end])
+                # It falls short by any time for which the agent was down, at the jump or since.
+                if -TOLERANCE_S <= jump_s - back_s <= max(HOUR_S, jump_s / 2):
                     del self.jumps_s[n:end]
                     return True
         return False

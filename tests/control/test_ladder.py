@@ -162,6 +162,14 @@ def test_a_jump_ahead_that_is_corrected_leaves_no_trace_even_across_a_restart(ju
     assert max(script.controller.meter.peaks["demand"], default=0) <= script.site.calendar().month_of(NOON)
 
 
+def test_a_jump_ahead_may_be_corrected_while_the_agent_is_down_for_hours():
+    script = Script(make_site())
+    script.step()
+    script.step(300 * DAY)
+    script.restart()
+    assert script.step(-300 * DAY + 9 * HOUR).causes == ()
+
+
 def test_a_clock_that_stays_behind_for_a_day_is_believed():
     script = Script(make_site())
     script.step()
