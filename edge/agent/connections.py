@@ -92,6 +92,8 @@ class Connections:
             await asyncio.sleep(2.5 * _TICK_S if self._held else _TICK_S)
 
     def _tick(self) -> None:
+        if not self.data.connected:
+            self._intake.expect_backlog()  # it starts to come before the subscription is confirmed
         # Only an agent set up as a shadow gives way: an operator who asks for shadow mode wants no commands.
         self.lease.shadow = self._state.site.control.shadow and self._state.controller.in_shadow_mode
         if self.control.connected:
@@ -110,7 +112,6 @@ class Connections:
 
     def _on_data(self) -> None:
         self._connects_s.append(time.monotonic())
-        self._intake.expect_backlog()
 
     def _on_message(self, topic: str, payload: bytes, retained: bool, _token: object) -> None:
         if not self._devices.take(topic, payload, retained):

@@ -9,7 +9,9 @@ import psutil
 from benchmarks.stepped import until
 from edge.agent.clock import Clock
 from edge.agent.state import LiveController
-from tests.agent.rig import SETPOINT, enabled
+from edge.telemetry.limits import ALLOWANCES, Allowance
+from edge.telemetry.topics import Channel
+from tests.agent.rig import PREFIX, SETPOINT, enabled
 
 
 def caused_by(words):
@@ -66,6 +68,18 @@ async def test_control_comes_back_after_the_broker_and_the_clock(rig):
         assert (await rig.next("status", caused_by("no schedule is run")))["mode"] == "safe_rule"
         clock.start_s += 30 * 86400
         await rig.running()
+
+
+async def test_a_backlog_is_recorded_past_the_rate_limit_but_never_taken_as_fresh(rig, monkeypatch):
+    monkeypatch.setitem(ALLOWANCES, Channel.GRID, Allowance(10, 1, 5, 1, 5))
+    rig.silent = {"scada/grid/main", "scada/pv/pv1", "scada/battery/ess1"}
+    async with rig.agent() as agent:
+        await until(lambda: agent.connections.data.connected)
+    for _ in range(50):
+        rig.peer.publish(PREFIX + "scada/grid/main", '{"power_kw": 80}')
+    async with rig.agent() as agent:
+        await until(lambda: agent.recorder.counts["readings"] == 50)
+        assert "no grid meter has reported" in (await rig.next(SETPOINT))["reason"]
 
 
 async def test_a_damaged_store_or_state_does_not_stop_control(rig):
