@@ -1,12 +1,13 @@
 """The second stage of `economic`: the lowest expected bill over the next day and more."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from edge.forecast.result import SCENARIO_STEP_S, Forecast
-from edge.planning.month_peak import MonthPeaks, metered_paths_kw
-from edge.planning.risk import RESERVE_TIERS, Exposure, assess
+from edge.planning.month_peak import LOOK_BACK_DAYS, LaterPeak, later_peak, metered_paths_kw
+from edge.planning.risk import RESERVE_TIERS, Exposure, Risk, assess
 from edge.planning.stages import (
     billed_problem,
     charged_months,
@@ -16,106 +17,137 @@ from edge.planning.stages import (
     with_live_first_step,
 )
 from edge.planning.storage import PooledStorage
+from edge.planning.trading_peak import trading_peaks_kw
 from edge.scheduling.plan import PlanRequest
 from edge.scheduling.problem import Problem, Reserve
+from edge.scheduling.solver import Solver
 from edge.site.model import Site
-from edge.tariff.prices import Tariff
-from edge.timebase.series import HOUR_S, Floats, floor_to
+from edge.tariff.prices import PeakCharge, Tariff
+from edge.timebase.series import DAY_S, HOUR_S, Series, floor_to
 
-HORIZON_S = 25 * HOUR_S
-HOLDING_VALUE = 1e-4  # an hour, as a share of the mean price
-SPREAD = 1.0
-TAIL = 0.0
-TAIL_WEIGHT = 0.1
-END_VALUE = 0.99
+HORIZON_S = 25 * HOUR_S  # so that at least 24 hours are left late in an hourly meter interval
+_TIE_VALUE = 1e-4  # an hour, as a share of the mean price
+_END_VALUE = 0.99  # of the lowest price: energy left at the end is worth having, but not worth buying
 
 
-def economic_problem(
-    site: Site, tariff: Tariff, request: PlanRequest, forecast: Forecast, month_peaks: MonthPeaks
-) -> Problem:
-    step_s = tariff.interval_s if tariff.interval_s % SCENARIO_STEP_S else SCENARIO_STEP_S
-    interval_s = tariff.interval_start_s(request.now_s)
-    # Ending with a meter interval keeps the last mean whole, and the model's shape the same.
-    edges_s = step_edges(request.now_s, interval_s, step_s, interval_s + HORIZON_S)
-    band = soc_band(site, request)
-    problem = with_live_first_step(
-        billed_problem(site, tariff, request, edges_s, forecast.expected, band), request
-    )
-    prices = problem.rates.import_price
-    problem = replace(
-        problem,
-        end_value_per_kwh=END_VALUE * max(float(prices.min()), 0.0),
-        holding_value_per_kwh_hour=HOLDING_VALUE * float(np.abs(prices).mean()) if problem.peaks else 0.0,
-        waiting_value_per_kwh_hour=0.0 if problem.peaks else HOLDING_VALUE * float(np.abs(prices).mean()),
-    )
-    if site.control.deviation_price_per_kwh and request.day_ahead is not None:
-        target_kw = target_grid_kw(request.day_ahead, edges_s)
+@dataclass(slots=True)
+class _Today:
+    """What is worked out once a day from the past weeks."""
+
+    key: tuple[int, float, float]
+    past_kw: Series
+    trading_kw: dict[str, float]
+    later: dict[tuple[str, int], LaterPeak] = field(default_factory=dict)
+
+
+class EconomicStage:
+    def __init__(self, site: Site, solver: Solver, past_net_kw: Callable[[int, int], Series]) -> None:
+        self._site, self._solver, self._past_net_kw = site, solver, past_net_kw
+        self._today: _Today | None = None
+
+    def history_changed(self) -> None:
+        self._today = None
+
+    def problem(self, tariff: Tariff, request: PlanRequest, forecast: Forecast) -> Problem:
+        site = self._site
+        step_s = tariff.interval_s if tariff.interval_s % SCENARIO_STEP_S else SCENARIO_STEP_S
+        interval_s = tariff.interval_start_s(request.now_s)
+        # Ending with a meter interval keeps the last mean whole, and the model's shape the same.
+        edges_s = step_edges(request.now_s, interval_s, step_s, interval_s + HORIZON_S)
+        problem = billed_problem(site, tariff, request, edges_s, forecast.expected, soc_band(site, request))
+        problem = with_live_first_step(problem, request)
+        prices, deviation_price = problem.rates.import_price, site.control.deviation_price_per_kwh
+        tie_value = _TIE_VALUE * float(np.abs(prices).mean())
         problem = replace(
-            problem, target_grid_kw=target_kw, deviation_price=site.control.deviation_price_per_kwh
+            problem,
+            end_value_per_kwh=_END_VALUE * max(float(prices.min()), 0.0),
+            holding_value_per_kwh_hour=tie_value if problem.peaks else 0.0,
+            waiting_value_per_kwh_hour=0.0 if problem.peaks else tie_value,
+            target_grid_kw=target_grid_kw(request.day_ahead, edges_s)
+            if deviation_price and request.day_ahead
+            else None,
+            deviation_price=deviation_price,
         )
-    if not problem.peaks:
-        return problem
-    return _with_risk(problem, tariff, forecast, month_peaks, PooledStorage.of(site, request, band))
+        return self._with_risk(problem, tariff, request, forecast) if problem.peaks else problem
 
-
-def _with_risk(
-    problem: Problem, tariff: Tariff, forecast: Forecast, month_peaks: MonthPeaks, storage: PooledStorage
-) -> Problem:
-    now_s = float(problem.edges_s[0])
-    count = min(forecast.net_scenarios_kw.shape[1], (HORIZON_S - tariff.interval_s) // SCENARIO_STEP_S)
-    starts_s = floor_to(now_s, SCENARIO_STEP_S) + SCENARIO_STEP_S * np.arange(count)
-    hours = np.diff(np.append(np.maximum(starts_s, now_s), starts_s[-1] + SCENARIO_STEP_S)) / HOUR_S
-    steps = (problem.edges_s.searchsorted(starts_s, side="right") - 1).clip(0)
-    net_kw, weights = _weighted_paths(forecast.net_scenarios_kw[:, :count].T)
-    net_kw[0] = problem.load_kw[0] - problem.pv_kw[0]
-    net_kw = metered_paths_kw(net_kw, starts_s, tariff)
-    charged = charged_months(tariff, problem.rates)
-    laters = [month_peaks.later_peak(tariff, charge, month, now_s, storage) for charge, month, _ in charged]
-    likely_kw = [
-        max(term.paid_kw, later.quantile_kw(0.5)) for term, later in zip(problem.peaks, laters, strict=True)
-    ]
-    terms, value = [], np.zeros(RESERVE_TIERS)
-    for n, (term, later) in enumerate(zip(problem.peaks, laters, strict=True)):
-        if not term.applies[steps].any():
-            terms.append(term)
-            continue
-        most_charge_kw: Floats | float = storage.max_charge_kw
-        if len(problem.peaks) > 1:
-            # Recharging for this charge must not raise another.
-            others = [
-                np.where(other.applies[steps], likely_kw[m], np.inf)
-                for m, other in enumerate(problem.peaks)
-                if m != n
-            ]
-            room_kw = np.min(others, axis=0)[:, None] - net_kw
-            most_charge_kw = room_kw.clip(0, storage.max_charge_kw).astype(np.float32)[:, :, None]
-        exposure = Exposure(
-            term.price_per_kw,
-            term.paid_kw,
-            later,
-            term.applies[steps],
-            net_kw,
-            weights,
-            hours,
-            most_charge_kw,
+    def _with_risk(
+        self, problem: Problem, tariff: Tariff, request: PlanRequest, forecast: Forecast
+    ) -> Problem:
+        storage = PooledStorage.of(self._site, request, problem.soft_band)
+        risks = [
+            assess(exposure, storage)
+            for exposure in self._exposures(problem, tariff, request, forecast, storage)
+        ]
+        now: list[Risk] = [risk for term, risk in zip(problem.peaks, risks, strict=True) if term.applies[0]]
+        first_cap_kw = None
+        if now:
+            # Between the two caps the battery neither shaves nor charges: the load alone may raise the peak.
+            idle_kw = float(problem.metered_import_kw(problem.load_kw - problem.pv_kw)[0])
+            first_cap_kw = min(min(max(idle_kw, risk.charge_cap_kw), risk.cap_kw) for risk in now)
+        value = np.sum([risk.reserve_value_per_kwh for risk in risks], axis=0)
+        return replace(
+            problem,
+            peaks=tuple(
+                replace(term, paid_kw=risk.cap_kw) for term, risk in zip(problem.peaks, risks, strict=True)
+            ),
+            first_interval_cap_kw=first_cap_kw,
+            reserve=Reserve(np.full(RESERVE_TIERS, storage.capacity_kwh / RESERVE_TIERS), value),
         )
-        risk = assess(exposure, storage)
-        terms.append(replace(term, paid_kw=risk.cap_kw))
-        value += risk.reserve_value_per_kwh
-    return replace(
-        problem,
-        peaks=tuple(terms),
-        first_interval_cap_kw=min((term.paid_kw for term in terms if term.applies[0]), default=None),
-        reserve=Reserve(np.full(RESERVE_TIERS, storage.capacity_kwh / RESERVE_TIERS), value),
-    )
 
+    def _exposures(
+        self,
+        problem: Problem,
+        tariff: Tariff,
+        request: PlanRequest,
+        forecast: Forecast,
+        storage: PooledStorage,
+    ) -> list[Exposure]:
+        now_s, count = request.now_s, DAY_S // SCENARIO_STEP_S
+        starts_s = floor_to(now_s, SCENARIO_STEP_S) + SCENARIO_STEP_S * np.arange(count)
+        hours = np.full(count, SCENARIO_STEP_S / HOUR_S)
+        hours[0] = (starts_s[1] - now_s) / HOUR_S
+        steps = np.maximum(problem.edges_s.searchsorted(starts_s, side="right") - 1, 0)
+        net_kw = forecast.net_scenarios_kw[:, :count].T.copy()
+        net_kw[0] = problem.load_kw[0] - problem.pv_kw[0]
+        net_kw = metered_paths_kw(net_kw, starts_s, tariff)
+        today, exposures = self._for_today(tariff, request, storage), []
+        for term, (charge, month, _) in zip(
+            problem.peaks, charged_months(tariff, problem.rates), strict=True
+        ):
+            paid_kw = max(term.paid_kw, today.trading_kw.get(charge.name, 0.0))
+            later = self._later_peak(today, tariff, charge, month, storage)
+            exposures.append(
+                Exposure(term.price_per_kw, paid_kw, later, term.applies[steps], net_kw, hours, None)
+            )
+        if len(exposures) == 1:
+            return exposures
+        # Recharging for one charge must not raise another.
+        likely_kw = np.array(
+            [np.where(e.applies, max(e.paid_kw, e.later.quantile_kw(0.5)), np.inf) for e in exposures]
+        )
+        rooms_kw = (
+            np.delete(likely_kw, n, axis=0).min(axis=0)[:, None] - net_kw for n in range(len(exposures))
+        )
+        return [
+            replace(exposure, most_charge_kw=room_kw.clip(0, storage.max_charge_kw))
+            for exposure, room_kw in zip(exposures, rooms_kw, strict=True)
+        ]
 
-def _weighted_paths(net_kw: Floats) -> tuple[Floats, Floats]:
-    centre_kw = net_kw.mean(axis=1, keepdims=True)
-    errors_kw = (net_kw - centre_kw) * SPREAD
-    weights = np.ones(net_kw.shape[1])
-    if TAIL:
-        worst = np.argsort(errors_kw[:32].clip(0).sum(axis=0))[-8:]
-        errors_kw = np.hstack([errors_kw, errors_kw[:, worst] * TAIL])
-        weights = np.append(weights, np.full(len(worst), TAIL_WEIGHT))
-    return centre_kw + errors_kw, weights / weights.sum()
+    def _for_today(self, tariff: Tariff, request: PlanRequest, storage: PooledStorage) -> _Today:
+        midnight_s = tariff.calendar.day_start_s(request.now_s)
+        # A battery's own power limit wavers, so only a large change is worth the work.
+        key = (midnight_s, storage.capacity_kwh, round(float(np.log2(1 + storage.max_discharge_kw))))
+        if self._today is None or self._today.key != key:
+            past_kw = self._past_net_kw(midnight_s - LOOK_BACK_DAYS * DAY_S, midnight_s)
+            self._today = _Today(
+                key, past_kw, trading_peaks_kw(self._site, tariff, self._solver, request, past_kw)
+            )
+        return self._today
+
+    @staticmethod
+    def _later_peak(
+        today: _Today, tariff: Tariff, charge: PeakCharge, month: int, storage: PooledStorage
+    ) -> LaterPeak:
+        if (charge.name, month) not in today.later:
+            today.later[charge.name, month] = later_peak(tariff, charge, month, today.past_kw, storage)
+        return today.later[charge.name, month]

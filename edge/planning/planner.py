@@ -6,8 +6,7 @@ import numpy as np
 
 from edge.forecast.forecaster import Forecaster
 from edge.forecast.result import Forecast
-from edge.planning.economic import HORIZON_S, economic_problem
-from edge.planning.month_peak import MonthPeaks
+from edge.planning.economic import HORIZON_S, EconomicStage
 from edge.planning.stages import day_ahead_problem, hour_ahead_problem, step_edges
 from edge.scheduling.check import check
 from edge.scheduling.plan import Plan, PlanRequest, Stage
@@ -32,13 +31,13 @@ class Planner:
         self.tariff = tariff  # replaced when new prices arrive
         self.forecaster = forecaster or Forecaster(site)
         self._solver = Solver(site)
-        self._month_peaks = MonthPeaks(self.forecaster.past_net_kw)
+        self._economic = EconomicStage(site, self._solver, self.forecaster.past_net_kw)
 
     def observe(self, history: Profile) -> None:
         """Take in completed intervals of load and available PV."""
         self.forecaster.observe(history)
         if history.end_s - history.start_s >= DAY_S:
-            self._month_peaks.forget()
+            self._economic.history_changed()
 
     def plan(self, request: PlanRequest) -> PlanResult:
         """Raises PlanError, whose message an operator can read."""
@@ -58,7 +57,7 @@ class Planner:
 
         if request.stage == "economic":
             forecast = forecast_for(HORIZON_S)
-            return economic_problem(site, tariff, request, forecast, self._month_peaks), forecast
+            return self._economic.problem(tariff, request, forecast), forecast
         if request.stage == "hour_ahead":
             forecast = forecast_for(SHORT_HORIZON_S)
             return hour_ahead_problem(site, tariff, request, forecast.expected), forecast
@@ -77,6 +76,10 @@ def checked_plan(site: Site, solver: Solver, problem: Problem, stage: Stage, mad
     cap_kw = np.full(len(metered_kw), np.inf)
     for term in problem.peaks:
         cap_kw[term.applies] = np.minimum(cap_kw[term.applies], term.paid_kw)
+    if problem.first_interval_cap_kw is not None:
+        cap_kw[problem.edges_s[:-1] < problem.interval_start_s + problem.interval_s] = (
+            problem.first_interval_cap_kw
+        )
     cap_kw = np.maximum(cap_kw, metered_kw)
     return Plan(
         stage=stage,

@@ -1,4 +1,7 @@
-"""The price of forecast risk under one peak charge: which import to hold now, and what energy is worth."""
+"""The price of forecast risk under one peak charge: which import to hold now, and what energy is worth.
+
+docs/method.md explains the reasoning; docs/figures.md says how the constants were chosen.
+"""
 
 from dataclasses import dataclass
 
@@ -8,78 +11,94 @@ from edge.planning.month_peak import LaterPeak
 from edge.planning.storage import PooledStorage, deepest_draw_kwh, lowest_level_kw
 from edge.timebase.series import Flags, Floats
 
-LEVELS = 14
 RESERVE_TIERS = 12
-REGRET = 1.0  # kW added to the peak for each kW by which the level first held proves too low
-FREE_CHANCE = 0.03  # a peak that the month will pass with all but this chance costs next to nothing
-CAP_SLOPE = 0.02
-RESERVE_GAIN = 1.0
+_LEVELS = 14
 _CANDIDATES = 48
+# Hindsight holds the lowest level from the start. Without it, a level that proves too low has spent
+# energy, so the peak ends higher by these many kW for each kW of the mistake.
+_CAP_REGRET = 1.0
+_RESERVE_REGRET = 1.5
+_MISSED_SHAVING = 0.1  # the share of what hindsight would shave off a later peak that is missed
+_SURE_CHANCE = 0.005  # a level that the month fails to pass with only this chance counts as paid for
+_CAP_SLOPE = 0.02  # of two caps that cost about the same, the higher cycles the battery less
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Exposure:
-    """What can happen to one charge in one month. Paths have time on axis 0, a scenario a column."""
+    """What can happen to one charge in one month. Paths have time on axis 0, and a scenario a column."""
 
     price_per_kw: float
     paid_kw: float
     later: LaterPeak
     applies: Flags
-    net_kw: Floats
-    weights: Floats
+    net_kw: Floats  # the first step is the same in every scenario
     hours: Floats
-    most_charge_kw: Floats | float
+    most_charge_kw: Floats | None  # where other charges leave less than the batteries' power
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Risk:
-    cap_kw: float
+    cap_kw: float  # discharge to keep import below this
+    charge_cap_kw: float  # charge only below this: the month is all but sure to reach it anyway
     reserve_value_per_kwh: Floats  # for equal tiers of the store, from the bottom
 
 
 def assess(exposure: Exposure, storage: PooledStorage) -> Risk:
-    later, applies = exposure.later, exposure.applies
-    floor_kw = max(exposure.paid_kw, later.quantile_kw(FREE_CHANCE))
-    net_kw = np.where(applies[:, None], exposure.net_kw, -np.inf).astype(np.float32)
-    highest_kw = net_kw.max(axis=0).astype(float)
-    if highest_kw.max() <= floor_kw + 1e-6 or storage.capacity_kwh <= 0:
-        return Risk(floor_kw, np.zeros(RESERVE_TIERS))
-    floor_kw = max(floor_kw, _certain_peak_kw(net_kw, exposure.hours, storage))
-    levels_kw = np.linspace(floor_kw, highest_kw.max() + 1e-3, LEVELS)
+    later, hours = exposure.later, exposure.hours
+    net_kw = np.where(exposure.applies[:, None], exposure.net_kw, -np.inf)
+    floor_kw = max(
+        exposure.paid_kw, later.quantile_kw(_SURE_CHANCE), _certain_peak_kw(net_kw, hours, storage)
+    )
+    exceeds = net_kw > floor_kw + 1e-6
+    if not exceeds.any() or storage.capacity_kwh <= 0:
+        return Risk(floor_kw, floor_kw, np.zeros(RESERVE_TIERS))
+    # Only the scenarios that pass the floor need the work.
+    risky = np.flatnonzero(exceeds.any(axis=0))
+    scenarios = net_kw.shape[1]
+    highest_kw = net_kw.max(axis=0)[risky]
+    levels_kw = np.linspace(floor_kw, highest_kw.max() + 1e-3, _LEVELS)
+    # Between the steps that can pass the floor the store only refills, so it has no extreme there.
+    passes = exceeds[1:].any(axis=1)
+    turns = 1 + np.flatnonzero(passes | np.append(passes[1:], False)) if passes.any() else np.array([1])
+    steps = int(turns[-1]) + 1
 
-    # Axes: time, scenario, level. The first step is the same in every scenario.
-    drawn_kwh = storage.drawn_kw(net_kw[:, :, None] - levels_kw.astype(np.float32), exposure.most_charge_kw)
-    drawn_kwh *= exposure.hours.astype(np.float32)[:, None, None]
-    first_kwh = drawn_kwh[0, 0].astype(float)
-    ahead_kwh = np.cumsum(drawn_kwh[1:], axis=0)
-    needed_kwh = np.maximum(ahead_kwh.max(axis=0), 0).astype(float)
+    # Axes: time, level, scenario. Single precision halves the time of this, the re-plan's largest array.
+    excess_kw = net_kw[:steps, None, risky].astype(np.float32) - levels_kw[:, None].astype(np.float32)
+    most_charge_kw = None if exposure.most_charge_kw is None else exposure.most_charge_kw[:steps, None, risky]
+    drawn_kw = storage.drawn_kw(excess_kw, most_charge_kw)
+    hours_until = np.where(np.arange(1, steps) <= turns[:, None], hours[1:steps], 0).astype(np.float32)
+    ahead_kwh = np.tensordot(hours_until, drawn_kw[1:], 1)
+    needed_kwh = np.maximum(ahead_kwh.max(axis=0), 0).T.astype(np.float64)
     # What no energy held now can change: the store is too small or too weak for it.
     unavoidable_kw = np.maximum(
-        lowest_level_kw(levels_kw, deepest_draw_kwh(ahead_kwh), storage.capacity_kwh),
+        lowest_level_kw(levels_kw, deepest_draw_kwh(ahead_kwh).T, storage.capacity_kwh),
         highest_kw - storage.max_discharge_kw,
     )
+    unavoidable_kw += _MISSED_SHAVING * (highest_kw - unavoidable_kw) * (unavoidable_kw > floor_kw)
 
-    def expected_cost(held_kw: Floats | float, reachable_kw: Floats) -> Floats:
-        """Of holding a level now, when `reachable_kw` is what hindsight would hold in each scenario."""
-        regretted_kw = reachable_kw + REGRET * np.maximum(reachable_kw - held_kw, 0)
-        final_kw = np.maximum(np.maximum(np.minimum(regretted_kw, highest_kw), unavoidable_kw), held_kw)
-        return exposure.price_per_kw * later.expected_peak_kw(final_kw) @ exposure.weights
+    def expected_peak_kw(held_kw: Floats, hindsight_kw: Floats, regret: float) -> Floats:
+        """The month's, for each row of levels held now, given what hindsight could hold in each scenario."""
+        reached_kw = np.minimum(hindsight_kw + regret * np.maximum(hindsight_kw - held_kw, 0), highest_kw)
+        in_risky_kw = later.expected_peak_kw(np.maximum(np.maximum(reached_kw, unavoidable_kw), held_kw))
+        in_others_kw = later.expected_peak_kw(held_kw[:, 0]) * (scenarios - len(risky))
+        return np.asarray((in_risky_kw.sum(axis=1) + in_others_kw) / scenarios)
 
-    reachable_kw = lowest_level_kw(levels_kw, needed_kwh + first_kwh, storage.energy_kwh)
-    candidates_kw = np.linspace(floor_kw, reachable_kw.max(), _CANDIDATES)
-    costs = expected_cost(candidates_kw[:, None], reachable_kw)
-    cap_kw = float(candidates_kw[(costs - CAP_SLOPE * exposure.price_per_kw * candidates_kw).argmin()])
+    hindsight_kw = lowest_level_kw(levels_kw, needed_kwh + drawn_kw[0, :, 0] * hours[0], storage.energy_kwh)
+    caps_kw = np.linspace(floor_kw, hindsight_kw.max(), _CANDIDATES)
+    peaks_kw = expected_peak_kw(caps_kw[:, None], hindsight_kw, _CAP_REGRET)
+    cap_kw = float(caps_kw[(peaks_kw - _CAP_SLOPE * caps_kw).argmin()])
 
     energies_kwh = np.linspace(0, storage.capacity_kwh, RESERVE_TIERS + 1)
-    costs = expected_cost(cap_kw, lowest_level_kw(levels_kw, needed_kwh, energies_kwh[:, None, None]))
-    value = -np.diff(costs) / energies_kwh[1]
+    hindsight_kw = lowest_level_kw(levels_kw, needed_kwh, energies_kwh[:, None, None])
+    peaks_kw = expected_peak_kw(np.array([[cap_kw]]), hindsight_kw, _RESERVE_REGRET)
+    value = exposure.price_per_kw * (peaks_kw[:-1] - peaks_kw[1:]) / energies_kwh[1]
     # A lower tier must be worth at least a higher one, or the LP would fill them out of order.
-    return Risk(cap_kw, RESERVE_GAIN * np.maximum.accumulate(value[::-1])[::-1].clip(0))
+    return Risk(cap_kw, floor_kw, np.maximum(np.maximum.accumulate(value[::-1])[::-1], 0))
 
 
 def _certain_peak_kw(net_kw: Floats, hours: Floats, storage: PooledStorage) -> float:
-    """A level that even the mildest scenario must reach; it keeps the levels searched close together."""
+    """A level that a full store cannot hold for three hours even at each step's mildest load."""
     span = min(12, len(hours) - 1)
-    mildest_kw = net_kw[1:].min(axis=1).clip(-1e6).astype(float)
+    mildest_kw = np.maximum(net_kw[1:].min(axis=1), -1e6)
     mean_kw = np.convolve(mildest_kw, np.full(span, 1 / span), "valid").max()
     return float(mean_kw - storage.capacity_kwh / (span * hours[1]))

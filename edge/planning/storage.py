@@ -1,12 +1,16 @@
 """All the batteries as one store, and the lowest import that it can hold through a run of net load."""
 
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edge.scheduling.plan import PlanRequest
 from edge.site.model import Site
 from edge.timebase.series import Floats
+
+Reals: TypeAlias = NDArray[np.floating[Any]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,17 +37,22 @@ class PooledStorage:
             round_trip=round_trip,
         )
 
-    def drawn_kw(self, excess_kw: Floats, most_charge_kw: Floats | float | None = None) -> Floats:
+    def drawn_kw(self, excess_kw: Reals, most_charge_kw: Floats | None = None) -> Reals:
         """The rate at which the store empties while it covers an excess, or refills from a shortfall."""
-        floor_kw = -self.round_trip * (self.max_charge_kw if most_charge_kw is None else most_charge_kw)
-        drawn_kw = np.maximum(excess_kw * self.round_trip, floor_kw)
-        return np.maximum(drawn_kw, excess_kw, out=drawn_kw)
+        most_kw = self.max_charge_kw if most_charge_kw is None else most_charge_kw.astype(excess_kw.dtype)
+        drawn_kw: Reals = np.maximum(excess_kw, -most_kw)
+        drawn_kw *= self.round_trip
+        np.maximum(drawn_kw, excess_kw, out=drawn_kw)
+        return drawn_kw
 
 
-def deepest_draw_kwh(drawn_kwh: Floats) -> Floats:
+def deepest_draw_kwh(drawn_kwh: Reals) -> Floats:
     """The capacity needed by a store that starts full. Takes cumulative draws, with time on axis 0."""
-    fullest_kwh = np.minimum(np.minimum.accumulate(drawn_kwh, axis=0), 0)
-    return (drawn_kwh - fullest_kwh).max(axis=0)
+    fullest_kwh = np.empty_like(drawn_kwh)
+    before_kwh = np.zeros_like(drawn_kwh[0])
+    for row, so_far_kwh in zip(fullest_kwh, drawn_kwh, strict=True):  # quicker than minimum.accumulate
+        before_kwh = np.minimum(before_kwh, so_far_kwh, out=row)
+    return np.asarray((drawn_kwh - fullest_kwh).max(axis=0), dtype=np.float64)
 
 
 def lowest_level_kw(levels_kw: Floats, needed_kwh: Floats, available_kwh: Floats | float) -> Floats:
@@ -54,4 +63,4 @@ def lowest_level_kw(levels_kw: Floats, needed_kwh: Floats, available_kwh: Floats
     short_kwh = needed_kwh - available_kwh
     upper, lower = short_kwh[..., :-1], short_kwh[..., 1:]
     stretches = (upper / np.maximum(upper - lower, 1e-9)).clip(0, 1).sum(axis=-1)
-    return levels_kw[0] + stretches * (levels_kw[1] - levels_kw[0])
+    return np.asarray(levels_kw[0] + stretches * (levels_kw[1] - levels_kw[0]))
