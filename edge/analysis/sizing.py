@@ -13,6 +13,7 @@ from edge.analysis.parallel import run_all
 from edge.analysis.replay import Progress
 from edge.errors import InputError
 from edge.site.model import Site
+from edge.tariff.bill import Bill
 from edge.tariff.prices import Tariff
 from edge.timebase.series import DAY_S, Profile
 
@@ -72,22 +73,20 @@ class _Job:
     pv_kw: float
 
 
-def _cost(job: _Job) -> float:
+def _bill(job: _Job) -> Bill:
     """PV output scales with its rating, and battery power with its capacity."""
     site, tariff = job.site, job.tariff
     data = replace(job.data, pv_kw=job.data.pv_kw * (job.pv_kw / site.pv.rated_kw if site.pv.rated_kw else 1))
     site = site.model_copy(update={"pv": site.pv.model_copy(update={"rated_kw": job.pv_kw})})
     if job.battery_kwh == 0:
-        return (
-            without_battery(site, tariff, period_of(site, tariff, data, *job.days)).bill(site, tariff).total
-        )
+        return without_battery(site, tariff, period_of(site, tariff, data, *job.days)).bill(site, tariff)
     scale = job.battery_kwh / sum(unit.capacity_kwh for unit in site.battery)
     scaled = ("capacity_kwh", "max_charge_kw", "max_discharge_kw")
     units = tuple(
         unit.model_copy(update={key: getattr(unit, key) * scale for key in scaled}) for unit in site.battery
     )
     site = site.model_copy(update={"battery": units})
-    return operate(site, tariff, data, job.days, job.strategy)[0].bill(site, tariff).total
+    return operate(site, tariff, data, job.days, job.strategy)[0].bill(site, tariff)
 
 
 def sweep(
@@ -113,6 +112,7 @@ def sweep(
         raise InputError("PV is scaled from the data's PV column, so the site file needs its pv.rated_kw")
     period = period_of(site, tariff, data, *days)
     days_with_data = float(np.isfinite(period.load_kw).sum() * period.step_s / DAY_S)
+    months = len(np.unique(tariff.windows(period.load.starts_s[np.isfinite(period.load_kw)])[1]))
     buys_pv = capital.pv_per_kw is not None
     buys_battery = capital.battery_per_kwh is not None or not buys_pv
 
@@ -122,12 +122,14 @@ def sweep(
     wanted = list(product(batteries_kwh, pvs_kw))
     needed = sorted({*wanted, *(before(*size) for size in wanted)})
     jobs = [_Job(site, tariff, data, days, strategy, *size) for size in needed]
-    costs = dict(zip(needed, run_all(_cost, jobs, workers, dask_address, progress), strict=True))
+    bills = dict(zip(needed, run_all(_bill, jobs, workers, dask_address, progress), strict=True))
     sizes = []
     for battery_kwh, pv_kw in wanted:
-        cost = costs[battery_kwh, pv_kw]
-        saving = costs[before(battery_kwh, pv_kw)] - cost
-        per_year = saving * YEAR_DAYS / days_with_data
+        bill, earlier = bills[battery_kwh, pv_kw], bills[before(battery_kwh, pv_kw)]
+        cost, saving = bill.total, earlier.total - bill.total
+        # A peak is charged once a month, however few of its days the data holds.
+        monthly = sum(earlier.components[c.name] - bill.components[c.name] for c in tariff.charges)
+        per_year = monthly * 12 / months + (saving - monthly) * YEAR_DAYS / days_with_data
         spent = battery_kwh * (capital.battery_per_kwh or 0) + pv_kw * (capital.pv_per_kw or 0)
         payback = spent / per_year if spent and per_year > 0 else None
         sizes.append(

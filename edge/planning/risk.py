@@ -58,7 +58,7 @@ def assess(exposure: Exposure, storage: PooledStorage) -> Risk:
     highest_kw = net_kw.max(axis=0)[risky]
     levels_kw = np.linspace(floor_kw, highest_kw.max() + 1e-3, _LEVELS)
     # Between the steps that can pass the floor the store only refills, so it has no extreme there.
-    passes = exceeds[1:].any(axis=1)
+    passes = np.asarray(exceeds[1:].any(axis=1))
     turns = 1 + np.flatnonzero(passes | np.append(passes[1:], False)) if passes.any() else np.array([1])
     steps = int(turns[-1]) + 1
 

@@ -45,9 +45,14 @@ def command(
     require_outputs({"--trace": trace, "--html": html, "--csv": csv}, inputs)
     profile, tariff = read_profile(data, site.site.timezone, options, say), load_tariff(site, say)
     with progress_of("backtest") as progress:
-        chosen = strategy.value if strategy else None
         result = run_backtest(
-            site, tariff, profile, days, chosen, progress, SLOT_S if every_5_minutes else None
+            site,
+            tariff,
+            profile,
+            days,
+            strategy.value if strategy else None,
+            progress,
+            SLOT_S if every_5_minutes else None,
         )
     if trace:
         with trace.open("w", encoding="utf-8", newline="") as out:

@@ -104,8 +104,7 @@ def _print_summary(result: dict[str, Any]) -> None:
         for size in result["sizes"]
     )
     print_table(list(columns), rows)
-    print(
-        f"\nIn {result['currency']}, over {result['days_with_data']:.0f} days of data; savings are against {result['baseline']}."
-    )
+    print(f"\nIn {result['currency']}, over {result['days_with_data']:.0f} days of data.")
+    print(f"Savings are against {result['baseline']}.")
     if result["strategy"] == "perfect":
         print("Perfect foresight is an upper bound: confirm the sizes you like with --strategy economic.")
