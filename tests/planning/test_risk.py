@@ -60,4 +60,5 @@ def test_a_cheap_peak_is_raised_where_daily_trading_pays_for_it():
     )
     result = run_backtest(site, Tariff(site), building(29), (date(2025, 2, 1), date(2025, 2, 5)))
     assert np.nanmax(result.operation.grid_kw) > 160  # the load alone stays below 150 kW
-    assert result.share_captured > 0.9
+    assert result.operation.soc[0].reshape(4, 96).max(axis=1) == pytest.approx([0.8] * 4)
+    assert result.saving > 0
