@@ -60,7 +60,7 @@ class Oracle:
         self._seen: deque[tuple[float, float, float, float]] = deque()  # when, load from and to, PV
         self._true: deque[tuple[float, float, float]] = deque()  # when, load, PV
         self._fault_s: dict[str, float] = {}  # when each kind of fault was last active
-        self._islanded_s = -math.inf
+        self._islanded_s = self._disabled_s = -math.inf
         self._soc_allowed = dict.fromkeys(self._units, SOC_DRIFT)
         self._soc_excuse = dict.fromkeys(self._units, "no fault")
         self.reserves = {name: unit["reserve_soc"] for name, unit in self._units.items()}
@@ -96,6 +96,7 @@ class Oracle:
         orders = {topic.split("/")[2]: order for topic, order in sent if topic.startswith("control/battery")}
         for name, order in orders.items():
             self._check_setpoint(name, order, islanded)
+            self._disabled_s = self._disabled_s if order["enable"] else now_s
         for topic, order in sent:
             if topic == "control/load/server-01" and order["shed"]:
                 self.fail("a critical load was shed")
@@ -103,8 +104,20 @@ class Oracle:
             powers_kw = {name: order["power_kw"] for name, order in orders.items()}
             for link in self._links:
                 self._check_causes_no_breach(link, powers_kw)
-                if all(order["enable"] for order in orders.values()):
+                # A battery that was disabled a moment ago may be enabled only to be tested.
+                if now_s - self._disabled_s > _MEMORY_SETTLES * self._pace.settle_s:
                     self._check_relieves_breach(link, powers_kw)
+
+    def is_cornered(self, name: str) -> bool:
+        """Whether the limits leave a battery under 5% of its rating either way, too little to test it."""
+        plant, unit = self._plant, self._units[name]
+        low_kw, high_kw = self._range_kw(name, self._heard[name][1], self.reserves[name])
+        for link in self._links:
+            if name in link.batteries:
+                others_kw = sum(plant.batteries[other].power_kw for other in link.batteries if other != name)
+                flow_kw = link.load_share * plant.load_kw - link.has_pv * plant.pv_kw - others_kw
+                low_kw, high_kw = max(low_kw, flow_kw - link.high_kw), min(high_kw, flow_kw - link.low_kw)
+        return max(-low_kw, high_kw) < 0.05 * float(unit["max_discharge_kw"])
 
     def _fresh(self, unit: str) -> dict[str, Any] | None:
         at_s, payload = self._heard.get(unit, (-math.inf, {}))

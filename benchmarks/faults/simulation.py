@@ -138,10 +138,17 @@ class Simulation:
             well_ticks = well_ticks + 1 if _is_well(decision) else 0
             waited_s += pace.tick_s
             if not well_ticks and waited_s > pace.recovery_s:
-                self.oracle.fail(f"no recovery: {decision and (decision.mode, decision.causes)}")
+                self._judge_lateness(decision)
                 return
         took_s = waited_s - (STAYS_WELL_TICKS - 1) * pace.tick_s
         self._tally.recoveries_s.setdefault(pace.name, []).append(took_s)
+
+    def _judge_lateness(self, decision: Decision | None) -> None:
+        out = [setpoint.battery for setpoint in decision.setpoints if not setpoint.enable] if decision else []
+        if decision and out and len(decision.causes) == len(out) and all(map(self.oracle.is_cornered, out)):
+            self._tally.counts["storms that left no room for a probe"] += 1
+        else:
+            self.oracle.fail(f"no recovery: {decision and (decision.mode, decision.causes)}")
 
     def _set_pace(self, pace: Pace) -> None:
         """A change of timings is a change of the site file, which the agent takes by starting again."""

@@ -1,5 +1,7 @@
 """Small setpoints that test whether a battery that was taken out of control follows again."""
 
+from dataclasses import replace
+
 from edge.control.decision import Setpoint
 from edge.control.envelope import Envelope
 from edge.control.inputs import Inputs
@@ -24,4 +26,9 @@ def with_probes(
                     name, power_kw, True, f"testing whether battery {name} follows setpoints"
                 )
                 break
+        else:
+            if watch.probes_kw and name in snapshot.batteries:
+                probed[n] = replace(
+                    probed[n], reason=f"{probed[n].reason}; the limits leave no room to test it"
+                )
     return tuple(probed)

@@ -177,6 +177,18 @@ def test_probes_end_before_they_empty_a_battery_that_does_the_opposite():
     assert loop.run(20).mode is Mode.FRESH_PLAN
 
 
+def test_a_probe_waits_for_room_in_the_envelope():
+    loop = Loop(make_site(battery={"initial_soc": 0.9}, grid={"export_limit_kw": 0}))
+    loop.replan(80)
+    loop.plant.set_fault(UNIT, "ignores_setpoints")
+    loop.run(45)
+    loop.plant.set_fault(UNIT, "ignores_setpoints", active=False)
+    loop.sun = 110
+    assert loop.run(100).setpoints[0].reason.endswith("no room to test it")
+    loop.sun = 0
+    assert loop.run(20).mode is Mode.FRESH_PLAN
+
+
 def test_nothing_is_probed_in_a_pause():
     loop = Loop(make_site())
     loop.replan(200)
