@@ -48,6 +48,7 @@ class Page:
             causes=causes,
             alarms=alarms,
             peaks=controller.meter.peaks,
+            books=agent.books,
             day_ahead=controller.timetable.day_ahead(now_s),
             plan=controller.timetable.current,
             forecast=state.forecast,

@@ -7,6 +7,7 @@ import numpy as np
 from edge.site.model import Site
 from edge.tariff.bill import Bill, compute_bill
 from edge.tariff.prices import Tariff
+from edge.tariff.saving import curtailed_without_battery_kw
 from edge.timebase.series import HOUR_S, Floats, Profile, Series
 
 
@@ -52,12 +53,6 @@ class Operation:
 
 
 def without_battery(site: Site, tariff: Tariff, profile: Profile) -> Operation:
-    """PV is still curtailed, where it can be, at the export limit and at negative prices."""
-    curtailed_kw = np.zeros(len(profile))
-    if site.pv.curtailable:
-        rates = tariff.rates(np.append(profile.load.starts_s, profile.end_s))
-        export_limit_kw = np.inf if site.grid.export_limit_kw is None else site.grid.export_limit_kw
-        allowed_kw = np.where(rates.export_price < 0, 0.0, export_limit_kw)
-        curtailed_kw = np.clip(profile.pv_kw - profile.load_kw - allowed_kw, 0, np.maximum(profile.pv_kw, 0))
+    curtailed_kw = curtailed_without_battery_kw(site, tariff, profile)
     idle = np.zeros((len(site.battery), len(profile)))
     return Operation(profile, curtailed_kw, idle, idle + [[unit.initial_soc] for unit in site.battery])

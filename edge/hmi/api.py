@@ -76,13 +76,7 @@ class Api:
 
     async def _saving(self, request: web.Request) -> web.Response:
         await self._gate.admit_reader(request)
-        live = self._source.live()
-        key = ("saving", live.tariff.calendar.month_of(live.now_s))
-        return json_response(
-            await self._answers.get(
-                key, _keep_s(live), lambda: partial(saving_document, _detached(live), self._source.store)
-            )
-        )
+        return json_response(encode(saving_document(self._source.live())))
 
     async def _schedule(self, request: web.Request) -> web.Response:
         return await self._day(request, Day.schedule)

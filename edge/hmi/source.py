@@ -14,9 +14,21 @@ from edge.scheduling.plan import Plan
 from edge.site.model import Site
 from edge.tariff.bill import Peaks
 from edge.tariff.prices import Tariff
+from edge.tariff.saving import Costs
 from edge.telemetry.freshness import DeviceView
 from edge.telemetry.snapshot import Snapshot
 from edge.timebase.series import Floats
+
+
+class BooksRecord(Protocol):
+    """A month's costs so far, or else why there are none."""
+
+    @property
+    def month(self) -> int: ...
+    @property
+    def costs(self) -> Costs | None: ...
+    @property
+    def problem(self) -> str | None: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +46,7 @@ class Live:
     causes: Sequence[str] = ()
     alarms: Mapping[str, str] = field(default_factory=dict)  # by a key that holds still
     peaks: Peaks = field(default_factory=dict)
+    books: BooksRecord | None = None
     day_ahead: Plan | None = None  # today's
     plan: Plan | None = None  # the latest of the second stage
     forecast: Forecast | None = None

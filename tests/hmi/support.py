@@ -5,6 +5,7 @@ import json
 
 import aiohttp
 
+from edge.agent.books import Bookkeeper
 from edge.control.controller import Controller
 from edge.control.operator import CommandError
 from edge.hmi.server import PageServer
@@ -81,6 +82,7 @@ class StillAgent:
         ]
         statement = "INSERT INTO slots VALUES (?, 1, ?, ?, 0, ?, ?, ?, '{}', NULL, NULL)"
         self.store.database.write(lambda db: db.executemany(statement, rows), None)
+        self.changes["books"] = Bookkeeper(self.site).books(self.store, self.tariff, self.now_s)
 
 
 class Client:

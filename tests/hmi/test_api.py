@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from edge.agent.books import Bookkeeper
 from edge.forecast.result import Band
 from edge.hmi import cache
 from edge.hmi.assets import page_files, uplot_css, uplot_js
@@ -137,8 +136,6 @@ async def test_the_saving_is_the_difference_of_two_bills(tmp_path):
         client.agent.record(MIDNIGHT, 1, load_kw=50, pv_kw=0, battery_kw=-30)
         client.agent.record(MIDNIGHT + 10 * 3600, 1, load_kw=120, pv_kw=20, battery_kw=20)
         month = await client.get("saving")
-        books = Bookkeeper(client.agent.site).books(client.agent.store, client.agent.tariff, NOON)
-    assert month["saving"] == pytest.approx(books.costs.saving, abs=1e-3)  # as `status` gives it
     assert month["saving"] == pytest.approx(20 * 0.0948 - 30 * 0.0487 + 20 * 10 - 20 * 0.01, abs=1e-3)
     assert (month["with_battery"]["peak_kw"], month["without_battery"]["peak_kw"]) == (80, 100)
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from datetime import date
 
 from edge.analysis.report import figures
-from edge.analysis.report.billing import Bills, Pricing, compute_bills, read_pricing
 from edge.analysis.report.figures import Figures
 from edge.analysis.report.period import SLOT_H, Measured, choose_period, read_measured
+from edge.analysis.report.pricing import Pricing, read_pricing
 from edge.site.model import Site
 from edge.storage.store import Store
 from edge.tariff.prices import Tariff
+from edge.tariff.saving import Accountant, Costs
 from edge.timebase.calendar import month_name
 
 _EFFICIENCY_TOLERANCE = 0.05
@@ -32,7 +33,7 @@ def build_report(
     pricing = read_pricing(site, from_files, store, start_s, end_s)
     tariff, iso = pricing.tariff, pricing.tariff.calendar.iso
     measured = read_measured(site, tariff, store, start_s, end_s)
-    bills, known = compute_bills(site, pricing, store, measured), measured.known
+    costs, known = Accountant(site).costs(store, tariff, start_s, end_s, pricing.unpriced), measured.known
     cases = {
         "without_battery": (measured.bare_grid_kw, measured.bare_curtailed_kw),
         "controlled": (measured.grid_kw, measured.curtailed_kw),
@@ -42,7 +43,7 @@ def build_report(
         "from": iso(start_s),
         "to": iso(end_s),
         "currency": site.tariff.currency,
-        **_bill_figures(bills),
+        **_bill_figures(costs),
         "highest_import": {
             case: figures.highest_imports(tariff, measured, grid_kw) for case, (grid_kw, _) in cases.items()
         },
@@ -61,18 +62,18 @@ def build_report(
         "gap_hours": float((~known).sum() * SLOT_H),
         "gaps": [{"from": iso(from_s), "to": iso(to_s)} for from_s, to_s in measured.gaps_s()],
     }
-    found["notes"] = [*_bill_notes(found, measured, pricing, bills), *_battery_notes(site, found)]
+    found["notes"] = [*_bill_notes(found, measured, pricing, costs), *_battery_notes(site, found)]
     return Report(site, measured, pricing, found)
 
 
-def _bill_figures(bills: Bills | None) -> Figures:
-    if bills is None:
+def _bill_figures(costs: Costs | None) -> Figures:
+    if costs is None:
         return dict.fromkeys(("cost", "cost_without_battery", "saving")) | {"components": {}, "peaks_kw": {}}
-    cases = {"without_battery": bills.without_battery, "controlled": bills.controlled}
+    cases = {"without_battery": costs.without_battery, "controlled": costs.bill}
     return {
-        "cost": bills.controlled.total,
-        "cost_without_battery": bills.without_battery.total,
-        "saving": bills.without_battery.total - bills.controlled.total,
+        "cost": costs.bill.total,
+        "cost_without_battery": costs.without_battery.total,
+        "saving": costs.saving,
         "components": {case: bill.components for case, bill in cases.items()},
         "peaks_kw": {
             case: {
@@ -84,7 +85,7 @@ def _bill_figures(bills: Bills | None) -> Figures:
     }
 
 
-def _bill_notes(found: Figures, measured: Measured, pricing: Pricing, bills: Bills | None) -> Iterator[str]:
+def _bill_notes(found: Figures, measured: Measured, pricing: Pricing, costs: Costs | None) -> Iterator[str]:
     tariff, profile = pricing.tariff, measured.profile
     if found["gaps"]:
         yield f"{found['gap_hours']:,.1f} hours were not measured, and are left out of both bills alike."
@@ -99,12 +100,12 @@ def _bill_notes(found: Figures, measured: Measured, pricing: Pricing, bills: Bil
     whole_months = all(
         calendar.month_start_s(calendar.month_of(ts_s)) == ts_s for ts_s in (profile.start_s, profile.end_s)
     )
-    if bills and not whole_months and (tariff.charges or tariff.section.fixed_per_month):
+    if costs and not whole_months and (tariff.charges or tariff.section.fixed_per_month):
         yield (
             "The period covers part of a month, whose monthly charges count in full. "
             "Its saving therefore cannot be scaled up, or added to that of another part."
         )
-    if bills and bills.outside_peak_counts:
+    if costs and costs.outside_peak_counts:
         yield "A peak charge rests on a peak from outside the measured time, by its month or the ratchet."
     if shadow_hours := found["mode_hours"].get("shadow"):
         yield f"For {shadow_hours:,.1f} hours the agent was in shadow mode, and did not command the battery."

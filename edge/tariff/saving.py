@@ -1,0 +1,183 @@
+"""A measured period's bill beside that of the same site without batteries.
+
+The status message, the page and the report all take their saving from here.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from edge.site.model import Site
+from edge.tariff.bill import Bill, Peaks, compute_bill, monthly_peaks
+from edge.tariff.prices import Tariff
+from edge.timebase.series import HOUR_S, SLOT_S, Flags, Floats, Profile, Series
+
+
+class _BatteryRecord(Protocol):
+    @property
+    def discharge_kwh(self) -> Floats: ...
+
+
+class _Record(Protocol):
+    @property
+    def load_kw(self) -> Floats: ...
+    @property
+    def pv_kw(self) -> Floats: ...
+    @property
+    def import_kw(self) -> Floats: ...
+    @property
+    def export_kw(self) -> Floats: ...
+    @property
+    def batteries(self) -> Mapping[str, _BatteryRecord]: ...
+
+
+class Records(Protocol):
+    """The store, in 5-minute slots with NaN for a gap. Only `history` includes what was imported."""
+
+    def operation(self, start_s: float, end_s: float) -> _Record: ...
+
+    def history(self, start_s: float, end_s: float) -> Profile: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Costs:
+    """Over the slots that were measured, from the first of them to the last."""
+
+    start_s: int
+    end_s: int
+    measured_hours: float
+    bill: Bill
+    without_battery: Bill
+    peak_kw: float
+    peak_without_battery_kw: float
+    outside_peak_counts: bool  # a peak from outside the measured time raises a charge
+
+    @property
+    def saving(self) -> float:
+        return self.without_battery.total - self.bill.total
+
+
+def curtailed_without_battery_kw(site: Site, tariff: Tariff, profile: Profile) -> Floats:
+    """PV is still curtailed, where it can be, at the export limit and at negative prices."""
+    if not site.pv.curtailable:
+        return np.zeros(len(profile))
+    rates = tariff.rates(np.append(profile.load.starts_s, profile.end_s))
+    export_limit_kw = np.inf if site.grid.export_limit_kw is None else site.grid.export_limit_kw
+    allowed_kw = np.where(rates.export_price < 0, 0.0, export_limit_kw)
+    return np.asarray(np.clip(profile.pv_kw - profile.load_kw - allowed_kw, 0, np.maximum(profile.pv_kw, 0)))
+
+
+class Accountant:
+    """Remembers the peaks of past months, so that a ratchet does not read a year at every call."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._closed: dict[int, tuple[Peaks, Peaks]] = {}  # by month: as metered, and without a battery
+
+    def changed(self, month: int) -> None:
+        """The records of this month, and perhaps of later ones, are no longer what they were."""
+        self._closed = {known: peaks for known, peaks in self._closed.items() if known < month}
+
+    def peaks(self, records: Records, tariff: Tariff, month: int, until_s: int) -> Peaks:
+        """Of this month and those that bear on it: metered where the agent ran, and else imported."""
+        start_s = tariff.calendar.month_start_s(month)
+        earlier = [metered for metered, _ in self._earlier(records, tariff, month)]
+        return _merged(*earlier, _recorded_peaks(records, tariff, start_s, until_s)[0])
+
+    def costs(
+        self, records: Records, tariff: Tariff, start_s: int, end_s: int, unpriced: Flags | None = None
+    ) -> Costs | None:
+        """None if nothing was measured. Slots flagged `unpriced` are gaps; other missing prices raise."""
+        record = records.operation(start_s, end_s)
+        grid_kw = record.import_kw - record.export_kw
+        billed = np.isfinite(grid_kw + record.load_kw + record.pv_kw)
+        if unpriced is not None:
+            billed &= ~unpriced
+        if not billed.any():
+            return None
+        first, last = int(billed.argmax()), len(billed) - int(billed[::-1].argmax())
+        grid_kw, load_kw, pv_kw = (
+            np.where(billed, kw, np.nan)[first:last] for kw in (grid_kw, record.load_kw, record.pv_kw)
+        )
+        profile = Profile(start_s + first * SLOT_S, SLOT_S, load_kw, pv_kw)
+        bare_kw = load_kw - pv_kw + curtailed_without_battery_kw(self._site, tariff, profile)
+        grid, bare = (Series(profile.start_s, SLOT_S, kw) for kw in (grid_kw, bare_kw))
+        wear_cost = sum(
+            unit.wear_cost_per_kwh * float(np.nansum(battery.discharge_kwh[billed]))
+            for unit in self._site.battery
+            if (battery := record.batteries.get(unit.id))
+        )
+        peaks, bare_peaks = self._outside_peaks(records, tariff, grid, end_s)
+        bill = compute_bill(tariff, grid, wear_cost, peaks)
+        bare_bill = compute_bill(tariff, bare, 0.0, bare_peaks)
+        alone = compute_bill(tariff, grid, wear_cost).total + compute_bill(tariff, bare).total
+        return Costs(
+            grid.start_s,
+            grid.end_s,
+            int(billed.sum()) * SLOT_S / HOUR_S,
+            bill,
+            bare_bill,
+            _highest_kw(tariff, grid),
+            _highest_kw(tariff, bare),
+            bill.total + bare_bill.total > alone + 0.005,
+        )
+
+    def _outside_peaks(
+        self, records: Records, tariff: Tariff, billed: Series, end_s: int
+    ) -> tuple[Peaks, Peaks]:
+        """From the ratchet's months, from earlier in the first month, and from the gaps."""
+        month = tariff.calendar.month_of(billed.start_s)
+        pairs = [
+            *self._earlier(records, tariff, month),
+            _recorded_peaks(records, tariff, tariff.calendar.month_start_s(month), end_s, billed),
+        ]
+        return _merged(*(metered for metered, _ in pairs)), _merged(*(bare for _, bare in pairs))
+
+    def _earlier(self, records: Records, tariff: Tariff, month: int) -> list[tuple[Peaks, Peaks]]:
+        back = max((c.ratchet_months if c.ratchet_fraction else 1 for c in tariff.charges), default=0)
+        start_s = tariff.calendar.month_start_s
+        self._closed = {
+            past: self._closed.get(past) or _recorded_peaks(records, tariff, start_s(past), start_s(past + 1))
+            for past in range(max(0, month - back), month)
+        }
+        return list(self._closed.values())
+
+
+def _recorded_peaks(
+    records: Records, tariff: Tariff, start_s: int, end_s: int, without: Series | None = None
+) -> tuple[Peaks, Peaks]:
+    """As metered and without a battery. Where only one of the two is known, it is on both bills alike."""
+    if not tariff.charges:
+        return {}, {}
+    metered_kw, history = records.operation(start_s, end_s).import_kw, records.history(start_s, end_s)
+    net_kw = history.load_kw - history.pv_kw
+    counts = True if without is None else np.isnan(without.window(start_s, end_s).values)
+
+    def peaks(own_kw: Floats, other_kw: Floats) -> Peaks:
+        grid_kw = np.where(np.isnan(own_kw), other_kw, own_kw)
+        if np.isnan(grid_kw).all():
+            return {}
+        # Unknown time counts as no import, as in the controller: a peak believed too high is given away.
+        padded_kw = np.append(np.nan_to_num(grid_kw) * counts, np.zeros(tariff.interval_s // SLOT_S))
+        found = monthly_peaks(tariff, Series(start_s, SLOT_S, padded_kw))
+        return {name: {month: kw for month, kw in known.items() if kw > 0} for name, known in found.items()}
+
+    return peaks(metered_kw, net_kw), peaks(net_kw, metered_kw)
+
+
+def _merged(*all_peaks: Peaks) -> Peaks:
+    merged: dict[str, dict[int, float]] = {}
+    for peaks in all_peaks:
+        for name, by_month in peaks.items():
+            known = merged.setdefault(name, {})
+            known.update({month: max(kw, known.get(month, 0.0)) for month, kw in by_month.items()})
+    return merged
+
+
+def _highest_kw(tariff: Tariff, grid_kw: Series) -> float:
+    first_s = tariff.interval_start_s(grid_kw.start_s)
+    edges_s = np.arange(first_s, grid_kw.end_s + tariff.interval_s, tariff.interval_s, dtype=np.int64)
+    imports = Series(grid_kw.start_s, SLOT_S, np.maximum(grid_kw.values, 0))
+    return float(np.nanmax(imports.means(edges_s, min_coverage=0)))
