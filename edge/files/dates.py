@@ -6,7 +6,7 @@ from datetime import date
 
 import numpy as np
 
-from edge.files.options import DateOrder, Say
+from edge.files.options import DateOrder, Detail, Say
 from edge.files.stamps import Day, full_year
 from edge.files.table import Table
 from edge.timebase.series import Ints
@@ -55,7 +55,7 @@ def settle_order(
         )
     if not open_days:
         return valid[0]
-    reason = "as given" if given else "the only order that fits"
+    reason = None
     if len(valid) > 1:
         unbroken = [o for o in valid if len(days) > 1 and np.median(np.diff(np.sort(numbers[o]))) <= 1]
         usual: list[DateOrder] = [order for order in valid if order != "ymd"]
@@ -72,7 +72,8 @@ def settle_order(
                 "give --date-order dmy or --date-order mdy",
                 row_of(unclear),
             )
-    say(f"dates are {_SPELLED[valid[0]]} ({reason})")
+    spelled = _SPELLED[valid[0]]
+    say(f"dates are {spelled} ({reason})" if reason else Detail(spelled))
     return valid[0]
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from edge.errors import InputError
 from edge.files.delimited import SEPARATORS, delimited_table
 from edge.files.json_table import MAX_JSON_BYTES, json_table
-from edge.files.options import Say, SeriesOptions
+from edge.files.options import Detail, Say, SeriesOptions
 from edge.files.table import Table
 from edge.files.text import FALLBACK_ENCODING, detect_encoding, printable, quoted, read_head, read_limited
 from edge.files.workbook import workbook_table
@@ -36,7 +36,7 @@ def open_table(path: Path, options: SeriesOptions, say: Say) -> Table:
             raise InputError(f"{name}: this is {what}")
     if head.startswith(b"PK\x03\x04"):
         table = workbook_table(path, options.sheet)
-        say(f"a workbook{table.name.removeprefix(name)}")
+        say(Detail(f"a workbook{table.name.removeprefix(name)}"))
         return table
     encoding = options.encoding or detect_encoding(head)
     if encoding is None:
@@ -49,7 +49,7 @@ def open_table(path: Path, options: SeriesOptions, say: Say) -> Table:
     if not text.strip():
         raise InputError(f"{name}: the file is empty; export it again")
     if re.match(r"\s*(//.*\s*|```.*\s*)*(\{|\[\s*[{\[\]])", text[:2000]):
-        say("JSON")
+        say(Detail("JSON"))
         text = read_limited(path, MAX_JSON_BYTES).decode(encoding, errors="replace").lstrip("\ufeff")
         return json_table(text, name, options.sheet)
     if re.match(r"\s*<[?!a-zA-Z]", text):
@@ -57,5 +57,5 @@ def open_table(path: Path, options: SeriesOptions, say: Say) -> Table:
     if len(re.findall(r"[\0-\x08]", text[:1000])) > 10:
         raise InputError(f"{name}: this is not text; export the data as CSV, xlsx or JSON")
     table = delimited_table(path, encoding, text)
-    say(f"text separated by {SEPARATORS[table.separator or ',']}")
+    say(Detail(SEPARATORS[table.separator or ","]))
     return table

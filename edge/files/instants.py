@@ -8,7 +8,7 @@ import numpy as np
 from edge.files.dates import day_numbers, order_in_heading, settle_order
 from edge.files.extract import Extract, Stamps
 from edge.files.layout import TimeColumns
-from edge.files.options import DateOrder, Say, SeriesOptions, TimeLabel
+from edge.files.options import DateOrder, Detail, Say, SeriesOptions, TimeLabel
 from edge.files.table import Table
 from edge.files.text import counted, quoted
 from edge.files.zones import (
@@ -61,13 +61,13 @@ class TimeReader:
             length_s = _wall_s(found.ends, date_order) - wall_s - shift_s
         order = np.arange(len(rows))
         if np.sign(np.diff(wall_s)).sum() < 0:
-            self._say("newest row first")
+            self._say(Detail("newest row first"))
             order = order[::-1]
         label, reason = self._label(np.asarray(starts.second))
         wall_s, offset_s = wall_s[order], offset_s[order]
         ts_s, naive = wall_s - offset_s, np.isnan(offset_s)
         if not naive.any():
-            self._say("times state their own offset from UTC")
+            self._say(Detail("own UTC offsets"))
         else:
             local = localize(wall_s[naive], zone)
             if "start" not in (self._options.label, self._time.label) and _faults(local):

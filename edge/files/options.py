@@ -31,3 +31,7 @@ class SeriesOptions:
     sheet: str | None = None
     pv_file: Path | None = None
     step_minutes: int | None = None
+
+
+class Detail(str):
+    """A routine fact about a file. A file's details are said together, on one line."""

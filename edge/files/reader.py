@@ -14,7 +14,7 @@ from edge.files.formats import open_table
 from edge.files.instants import Instants, TimeReader
 from edge.files.layout import find_layout
 from edge.files.numbers import NumberReader, decimal_mark
-from edge.files.options import Say, SeriesOptions
+from edge.files.options import Detail, Say, SeriesOptions
 from edge.files.reshape import reshaped
 from edge.files.spacing import MAX_STEPS, duration, find_spacing, grid_step_s, on_grid, snapped
 from edge.files.text import counted, folded, listed, printable, quoted, words
@@ -38,21 +38,22 @@ class _Raw:
 
 class SeriesFile:
     def __init__(self, path: Path, zone: tzinfo, options: SeriesOptions, say: Say) -> None:
-        said: set[str] = set()
-
-        def say_once(line: str) -> None:
-            if line not in said:
-                said.add(line)
-                say(f"{printable(path.name)}: {line}")
-
-        self.say, self._zone, self._options = say_once, zone, options
+        self._name, self._zone, self._options, self._say = printable(path.name), zone, options, say
+        self._understood: list[str] = []
         self.table = reshaped(open_table(path, options, self.say), self.say)
         self._layout = find_layout(self.table, options.time_column)
         self.chooser = Chooser(self.table, self._layout)
         self._wanted: Mapping[Role, list[Term]] = {}
         self._raws: dict[Term, _Raw] = {}
         names = listed([column.name for column in self._layout.time.columns])
-        self.say(f"data from {self.table.row_word} {self._layout.first_row}; time in column {names}")
+        self.say(Detail(f"from {self.table.row_word} {self._layout.first_row}; time {names}"))
+
+    def say(self, line: str) -> None:
+        """An assumption or a repair gets a line at once; details wait until the file is read."""
+        if line not in self._understood:
+            self._understood.append(line)
+            if not isinstance(line, Detail):
+                self._say(f"{self._name}: {line}")
 
     def load(self, wanted: Mapping[Role, list[Term]]) -> None:
         terms = [term for group in wanted.values() for term in group]
@@ -74,6 +75,8 @@ class SeriesFile:
             for term in group:
                 unit = self._unit(role, term, raws[term], overrule_units)
                 result[role].append(self._series(role, term, raws[term], unit, counting))
+        details = [line for line in self._understood if isinstance(line, Detail)]
+        self._say(f"{self._name}: {'; '.join(details)}")
         return result
 
     def _raw(self, terms: list[Term], key: Key | None) -> dict[Term, _Raw]:
@@ -87,7 +90,7 @@ class SeriesFile:
         for index, column in columns.items():
             mark = self._options.decimal or decimal_mark(table, found.cells[index], neighbours, self.say)
             if mark == "comma":
-                self.say("numbers have a decimal comma")
+                self.say(Detail("decimal comma"))
             numbers = NumberReader(table, column.name, mark)
             values[index], cell_units[index] = numbers.read(found.cells.pop(index), rows), numbers.unit
             if np.isnan(values[index]).all():
@@ -161,7 +164,7 @@ class SeriesFile:
                     "interval; give --energy counter or --energy interval"
                 )
         how = {None: "", "counter": ", a rising counter (see --energy)", "interval": " per interval"}[form]
-        self.say(f"{role}: {'minus ' * (term.sign < 0)}column {quoted(term.name)}, {unit.name}{how}")
+        self.say(Detail(f"{role} {'minus ' * (term.sign < 0)}{quoted(term.name)} in {unit.name}{how}"))
         if blank := int(np.isnan(values).sum()):
             self.say(f"column {quoted(term.name)} has {counted(blank, 'cell')} without a value")
         if form == "counter":
@@ -211,8 +214,8 @@ class SeriesFile:
                 "the rows begin one step after midnight and finish at midnight, as interval ends would; "
                 "give --label end, or --label start"
             )
-        reason = instants.label_reason or "assumed; if they are ends, give --label end"
-        self.say(f"times are interval {instants.label}s ({reason})")
+        reason = instants.label_reason or "assumed; if ends, give --label end"
+        self.say(Detail(f"interval {instants.label}s ({reason})"))
         if instants.label == "end":
             typical_s, length_s = self._spacing(-ts_s[::-1], None)
             return ts_s - length_s[::-1], ts_s, typical_s
