@@ -1,5 +1,6 @@
 """`import`: history and prices into the site's store."""
 
+import time
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -23,11 +24,13 @@ def command(
     options: SeriesOptions,
 ) -> None:
     """Load history or prices into the site's store. Safe to repeat, also while the agent runs."""
+    from edge.agent.worker import HISTORY_S
     from edge.files.history import read_history
     from edge.files.series import read_prices
     from edge.files.site_file import load_site
     from edge.files.text import counted, printable
     from edge.storage.store import Store
+    from edge.timebase.series import DAY_S
 
     if not (data or prices or export_prices):
         raise InputError("nothing to import; give --data, --prices or --export-prices")
@@ -50,5 +53,7 @@ def command(
         for side, found in series.items():
             stored = counted(store.put_prices(side, found), f"{side} price")
             print(f"Stored {stored}, {iso(found.start_s)} to {iso(found.end_s)}, in {folder}")
+    if profile is not None and profile.end_s < time.time() - HISTORY_S:
+        say(f"forecasts use only the last {HISTORY_S // DAY_S} days; import recent history too")
     if series and not site.tariff.has_price_series:
         say("this site's tariff uses no price series; set tariff.prices_from_mqtt = true to use stored ones")
