@@ -90,6 +90,7 @@ class Agent:
             intake.on_device_rejection,
             self._publish,
         )
+        self._expect_devices()
         self.connections = Connections(state, self.store.agent_id, intake, self.devices)
         self.connections.on_role_change = self._on_role_change
         self.recorder.follow(self.connections.data, carries_control=False)
@@ -180,6 +181,10 @@ class Agent:
         await self.connections.data.close()
         await asyncio.to_thread(self.store.close)
 
+    def _expect_devices(self) -> None:
+        for kind, device in self.devices.expected:
+            self.state.inputs.expect(kind, device)
+
     def _publish(self, topic: str, payload: bytes | str) -> None:
         self.connections.control.publish(topic, payload)
 
@@ -243,6 +248,7 @@ class Agent:
         bridge = [timetable.current] if timetable.current else []
         same = plan_basis(site) == plan_basis(state.site)
         state.change(site, timetable.plans() if same else bridge, self.clock.now_s())
+        self._expect_devices()
         state.tariff = state.tariff.with_series(*series)
         self.feeds.site_changed(prices)
         self.planning.start_afresh(site)

@@ -49,6 +49,7 @@ class Connections:
             self._on_message,
             on_connect=lambda: self.lease.connected(time.monotonic()),
             will=(topics.of(Channel.STATUS), json.dumps(will)),
+            retain_as_published=[topics.of(Channel.COMMAND)],
             persistent=False,
             auto_ack=True,
         )

@@ -156,10 +156,7 @@ class Health:
         agent, now_s = self._agent, time.monotonic()
         agent.rejections.tick()
         status = self.status()
-        gist = (
-            *(status[key] for key in ("mode", "causes", "alarms", "notes", "shadow")),
-            status["counters"]["rejected"],
-        )
+        gist = tuple(status[key] for key in ("mode", "causes", "alarms", "notes", "shadow"))
         due = gist != self._published or now_s - self._published_s >= STATUS_EVERY_S
         # An agent that cannot get the lease says why, unless the topic is another agent's.
         stuck = not agent.connections.standing_by and now_s - self._started_s > STATUS_EVERY_S

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Awaitable, Callable
 
 ALARM_FOR_S = 60.0
+CANCEL_AGAIN_S = 3.0  # longer than any task takes to clean up
 _RESTART_AFTER_S = (0.1, 5.0)
 
 _log = logging.getLogger(__name__)
@@ -34,9 +35,9 @@ class Supervisor:
     async def stop(self, *names: str) -> None:
         """These tasks, or all of them."""
         tasks = [self._tasks.pop(name) for name in names or list(self._tasks) if name in self._tasks]
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        # Libraries use `asyncio.wait_for`, which on Python 3.11 can swallow a cancellation.
+        while tasks := [task for task in tasks if task.cancel()]:
+            await asyncio.wait(tasks, timeout=CANCEL_AGAIN_S)
 
     async def _keep(self, name: str, run: Callable[[], Awaitable[None]]) -> None:
         delay_s = _RESTART_AFTER_S[0]

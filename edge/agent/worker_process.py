@@ -71,4 +71,5 @@ class WorkerProcess:
                 else:
                     process.kill()
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(process.communicate(), 2)
+            async with asyncio.timeout(2):
+                await process.communicate()

@@ -8,12 +8,13 @@ import random
 import socket
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from edge.errors import InputError
 from edge.links.mqtt_connection import RECEIVE_MAXIMUM, Connection, OnMessage, Token
@@ -33,6 +34,8 @@ class MqttLink:
     `token` is None at QoS 0. Nothing at QoS 1 is acknowledged until `ack` is called, which a `Recorder`
     does for the links it follows; give any other link `auto_ack`. Only a `persistent` link has the
     broker keep its messages while it is away. `will` is a topic and a payload, published retained.
+    `retained` is true only for what the broker replays on subscribing; but on the filters named in
+    `retain_as_published`, also for a live message that was published retained, as a bridge's replay is.
     """
 
     def __init__(
@@ -44,6 +47,7 @@ class MqttLink:
         *,
         on_connect: Callable[[], None] | None = None,
         will: tuple[str, bytes | str] | None = None,
+        retain_as_published: Collection[str] = (),
         persistent: bool = True,
         auto_ack: bool = False,
         max_packet_bytes: int = MAX_PACKET_BYTES,
@@ -55,7 +59,10 @@ class MqttLink:
         self.counts: Counter[str] = Counter()  # connects, dropped_publishes, oversized, handler_errors
         self.on_window_full: Callable[[], None] = lambda: None  # the broker sends no more until an `ack`
         self._settings, self._client_id = settings, client_id
-        self._subscriptions = dict(subscriptions)
+        self._subscriptions = {
+            topic: SubscribeOptions(qos, retainAsPublished=topic in retain_as_published)
+            for topic, qos in subscriptions.items()
+        }
         self._on_message, self._on_connect = on_message, on_connect
         self._will = will and aiomqtt.Will(*will, qos=1, retain=True)
         self._persistent, self._auto_ack = persistent, auto_ack
@@ -108,7 +115,8 @@ class MqttLink:
             lasted = time.monotonic() - started_s > 2 * _RETRY_S[1]
             delay_s = _RETRY_S[0] if lasted else min(2 * delay_s, _RETRY_S[1])
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._closing.wait(), delay_s * random.uniform(0.7, 1))
+                async with asyncio.timeout(delay_s * random.uniform(0.7, 1)):
+                    await self._closing.wait()
 
     async def close(self, timeout_s: float = 2.0) -> bool:
         """Send what was published and leave without the will. False if the broker did not take it all."""

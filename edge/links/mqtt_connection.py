@@ -17,6 +17,7 @@ from typing import Any, TypeAlias, cast
 
 import aiomqtt
 import paho.mqtt.client as paho
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 # (place in the order of arrival, packet id, whether the broker marked it as sent before)
 Token: TypeAlias = tuple[int, int, bool]
@@ -60,7 +61,7 @@ class Connection:
         self._paho.on_disconnect = self._on_disconnect
         self._paho.disable_logger()
 
-    async def open(self, subscriptions: Mapping[str, int]) -> list[str]:
+    async def open(self, subscriptions: Mapping[str, SubscribeOptions]) -> list[str]:
         """Connect and subscribe. Returns the topic filters that the broker refused."""
         await self._client.__aenter__()
         self._accepted = True

@@ -47,6 +47,7 @@ async def test_bad_messages_are_counted_once_logged_sparingly_and_change_nothing
         await rig.running()
         mark = rig.mark()
         for number in range(100):
+            await asyncio.sleep(0.02)  # spread over many chances to publish a status
             rig.publish(f"sensor/p/s{number}", b"\xff{")
             rig.publish("scada/battery/ess1", {"power_kw": 0, "soc": 55})
         for topic in ("lease", "forecast/load", "sensor/h/h1/waveform"):
@@ -60,6 +61,7 @@ async def test_bad_messages_are_counted_once_logged_sparingly_and_change_nothing
             "bad_topic": 1,
         }
         assert status["state"] == "running"
+        assert not [each for each in rig.heard("status", mark) if 0 < each["counters"]["rejected"] < 204][3:]
         assert all(map(enabled, rig.heard(SETPOINT, mark)))
         assert agent.state.snapshot.batteries["ess1"].soc == 0.5
     assert 1 <= sum("refused a message" in record.message for record in caplog.records) <= 10
@@ -71,6 +73,7 @@ async def test_operators_commands(rig, caplog):
     await asyncio.to_thread(rig.peer.publish, "elsewhere", "so that the retained command has arrived")
     async with rig.agent() as agent:
         assert not (await rig.running())["paused"]
+        rig.publish("command", {"action": "pause"}, retain=True)  # as a bridge replays one
 
         manual = {"id": "m1", "action": "manual", "power_kw": 900, "duration_seconds": 1.5, "who": "ana"}
         mark = rig.mark()
@@ -120,6 +123,22 @@ async def test_a_unit_known_before_a_restart_is_waited_for_until_it_is_forgotten
         await rig.next(SETPOINT, lambda setpoint: "PV unit roof" in setpoint["reason"])
         assert (await rig.command(action="forget", kind="pv", device="roof"))["accepted"]
         await rig.next(SETPOINT, enabled)
+
+
+async def test_a_mapped_unit_that_never_spoke_is_waited_for_and_again_after_a_reload(rig):
+    roof = '[[mqtt_device]]\nid = "roof"\nkind = "pv"\ntemplate = "shelly-pro-3em"\ntopic = "roof"\n'
+    roof += "reports_every_seconds = 1\n"
+
+    def waits(setpoint):
+        return "PV unit roof" in setpoint["reason"] and not setpoint["enable"]
+
+    async with rig.agent(extra=roof) as agent:
+        await rig.next(SETPOINT, waits)
+        assert (await rig.command(action="forget", kind="pv", device="roof"))["accepted"]
+        await rig.next(SETPOINT, enabled)
+        rig.config(extra=roof, replace=[("price_per_kw = 7", "price_per_kw = 8")])
+        agent.reloader.ask()
+        await rig.next(SETPOINT, waits)
 
 
 async def test_prices_forecasts_and_imports_reach_the_plan_and_outlast_a_restart(rig):

@@ -60,8 +60,9 @@ def test_a_site_that_is_cut_off_keeps_control_and_catches_up(tmp_path):
         def status(site, peer=operator):
             return latest(peer, site.name, "status", {})
 
-        def command(site, name, **fields):
-            operator.publish(f"microgrid/{site.name}/command", json.dumps({"id": name, **fields}))
+        def command(site, name, retain=False, **fields):
+            payload = json.dumps({"id": name, **fields})
+            operator.publish(f"microgrid/{site.name}/command", payload, retain=retain)
 
         def answer(site, name):
             until(lambda: any(ack["id"] == name for ack in payloads(operator, site.name, "ack")))
@@ -78,7 +79,9 @@ def test_a_site_that_is_cut_off_keeps_control_and_catches_up(tmp_path):
         north.connect(False)
         until(lambda: latest(operator, "north", "uplink") == 0)
         cut_s, before = time.time(), len(payloads(north.local, "north", SETPOINT))
-        command(north, "during the cut", action="pause")  # without ts, so only the bridge can stop it
+        # Without ts, so that their age cannot be what stops them.
+        command(north, "during the cut", action="pause")
+        command(north, "retained", action="pause", retain=True)
         command(south, "meanwhile", action="reserve", soc=0.3, ts=time.time())
         assert answer(south, "meanwhile")["accepted"]
         until(lambda: "influxdb" in status(north, north.local)["alarms"])
@@ -109,7 +112,9 @@ def test_a_site_that_is_cut_off_keeps_control_and_catches_up(tmp_path):
         assert not answer(north, "old")["accepted"]
         until(lambda: missed <= stored())
 
-        assert [each["id"] for each in payloads(north.local, "north", "command")] == ["charge", "old"]
+        handed_over = [each["id"] for each in payloads(north.local, "north", "command")]
+        assert handed_over == ["charge", "retained", "old"]
+        assert [each["id"] for each in payloads(north.local, "north", "ack")] == ["charge", "old"]
         until(lambda: [status(site)["paused"] for site in sites] == [False, False, True])
         crossed = {message.topic.split("/", 2)[2] for message in list(operator.messages)}
         assert crossed == {"status", "schedule", "command", "ack", "uplink"}
