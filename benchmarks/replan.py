@@ -1,0 +1,251 @@
+"""CPU time of a re-plan, beside EMHASS and the paper's own formulation, on a simulated campus."""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import time
+import tomllib
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from importlib.resources import files
+from pathlib import Path
+from statistics import median
+from typing import Any, TypeVar
+
+import numpy as np
+
+from benchmarks import paper_formulation
+from edge.cli.output import print_table
+from edge.planning.planner import Planner, checked_plan
+from edge.planning.stages import day_ahead_problem, hour_ahead_problem, rated_request
+from edge.scheduling.backends import cbc_solver
+from edge.scheduling.plan import Plan
+from edge.scheduling.problem import Problem
+from edge.scheduling.solver import Solver
+from edge.site.model import Site
+from edge.tariff.bill import compute_bill
+from edge.tariff.prices import Tariff
+from edge.timebase.series import DAY_S, HOUR_S, SLOT_S, Profile, Series
+from firmware_mocks.campus import Campus
+from firmware_mocks.spec import SiteSpec
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+EMHASS = "emhass==0.18.7"
+MIDNIGHT_S = 1_749_481_200  # 2025-06-10 in Seoul
+REPLANS = 13
+HISTORY_DAYS = 60
+MODERN = {"charge_efficiency": 0.95, "discharge_efficiency": 0.95, "day_ahead_margin": 0}
+
+
+def _site(batteries: Iterable[dict[str, Any]], *, demand: bool, **sections: Any) -> Site:
+    """The paper's site, with these changes to its battery; with or without a demand charge."""
+    document = tomllib.loads(files("edge.agent").joinpath("demo_site.toml").read_text())
+    document["battery"] = [document["battery"][0] | {"reserve_soc": 0} | change for change in batteries]
+    document["tariff"] |= (
+        {"demand": [{"price_per_kw": 30}], "export_price": 0.04} if demand else {"demand": []}
+    )
+    return Site.model_validate(document | sections)
+
+
+def _campus(site: Site) -> Profile:
+    start_s = MIDNIGHT_S - HISTORY_DAYS * DAY_S
+    campus = Campus(SiteSpec.from_document(site.model_dump()), 1)
+    return Profile(start_s, SLOT_S, *campus.history(start_s, MIDNIGHT_S + 16 * DAY_S, SLOT_S)[-2:])
+
+
+def _timed(work: Callable[[Item], Outcome], items: Iterable[Item]) -> tuple[list[float], list[Outcome]]:
+    """CPU milliseconds of each, a solver's child process included."""
+
+    def cpu_ms() -> float:
+        return 1000 * (time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]))
+
+    times_ms, outcomes = [], []
+    for item in items:
+        started_ms = cpu_ms()
+        outcomes.append(work(item))
+        times_ms.append(cpu_ms() - started_ms)
+    return times_ms, outcomes
+
+
+def _day_planner(site: Site) -> Callable[[Profile], tuple[Problem, Plan]]:
+    """From a forecast to a checked plan: pricing, solving and checking all count."""
+    tariff, solver = Tariff(site), Solver(site)
+
+    def plan(forecast: Profile) -> tuple[Problem, Plan]:
+        request = rated_request(site, forecast.start_s)
+        edges_s = np.append(forecast.load.starts_s, forecast.end_s).astype(float)
+        problem = day_ahead_problem(site, tariff, request, edges_s, forecast, request.soc)
+        return problem, checked_plan(site, solver, problem, "day_ahead", forecast.start_s)
+
+    return plan
+
+
+def _peer_python(folder: Path) -> Path:
+    python = folder / "bin" / "python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", EMHASS], check=True, stdout=sys.stderr)
+    return python
+
+
+def _row(what: str, ours_ms: float, baseline_ms: float | None = None, note: str = "") -> list[str]:
+    compared = [f"{baseline_ms:.0f}", f"{baseline_ms / ours_ms:.0f}"] if baseline_ms else ["", ""]
+    return [what, f"{ours_ms:.2f}", *compared, note]
+
+
+def against_emhass(python: Path, step_s: int) -> list[str]:
+    """Each horizon starts a quarter of an hour after the last. The first, cold solve of each is left out."""
+    site = _site([MODERN], demand=True)
+    data, starts_s = _campus(site), range(MIDNIGHT_S, MIDNIGHT_S + REPLANS * 900, 900)
+    forecasts = [data.window(start_s, start_s + DAY_S, step_s) for start_s in starts_s]
+    ours_ms, solved = _timed(_day_planner(site), forecasts)
+    job = {
+        "step_s": step_s,
+        "contracted_kw": site.grid.contracted_kw,
+        "price_per_kw": site.tariff.demand[0].price_per_kw,
+        "battery": site.battery[0].model_dump(),
+        "problems": [
+            {
+                "load_kw": plan.load_kw,
+                "pv_kw": plan.pv_kw,
+                "buy": plan.import_price,
+                "sell": plan.export_price,
+            }
+            for _, plan in solved
+        ],
+    }
+    script = Path(__file__).parent / "peers" / "emhass_replan.py"
+    reply = subprocess.run(
+        [python, script], input=json.dumps(job, default=list), text=True, check=True, stdout=subprocess.PIPE
+    )
+    peer = json.loads(reply.stdout)
+
+    def bill(start_s: int, grid_kw: Any) -> float:
+        return compute_bill(Tariff(site), Series(start_s, step_s, np.array(grid_kw))).total
+
+    pairs = zip(starts_s, solved, peer["results"], strict=True)
+    gap = max(
+        abs(bill(at_s, plan.grid_kw) - bill(at_s, theirs["grid_kw"])) for at_s, (_, plan), theirs in pairs
+    )
+    theirs_ms = 1000 * median(result["cpu_s"] for result in peer["results"][1:])
+    note = f"bills differ by at most {gap:.4f}; EMHASS peaks at {peer['peak_mb']:.0f} MB"
+    return _row(f"24 h at {step_s // 60} minutes, against EMHASS", median(ours_ms[1:]), theirs_ms, note)
+
+
+def against_the_paper() -> list[list[str]]:
+    site = _site([{}], demand=False)
+    tariff, solver, data = Tariff(site), Solver(site), _campus(site)
+    days = [
+        data.window(at_s, at_s + DAY_S, HOUR_S)
+        for at_s in range(MIDNIGHT_S, MIDNIGHT_S + REPLANS * DAY_S, DAY_S)
+    ]
+    ours_ms, solved = _timed(_day_planner(site), days)
+
+    def papers_day(problem: Problem) -> float:
+        net_kw, prices = list(problem.load_kw - problem.pv_kw), list(problem.rates.import_price)
+        return paper_formulation.day_ahead(
+            site, net_kw, prices, 0.5, problem.penalties.contract, cbc_solver()
+        )
+
+    theirs_ms, costs = _timed(papers_day, [problem for problem, _ in solved])
+    gap = max(
+        abs(plan.import_price @ plan.grid_kw - cost) for (_, plan), cost in zip(solved, costs, strict=True)
+    )
+    rows = [
+        _row(
+            "day-ahead stage, against the paper's",
+            median(ours_ms[1:]),
+            median(theirs_ms[1:]),
+            f"gap {gap:.4f}",
+        )
+    ]
+
+    day_ahead = solved[0][1]
+
+    def our_hour(now_s: int) -> tuple[Problem, Plan]:
+        hour = (now_s - MIDNIGHT_S) // HOUR_S
+        request = replace(rated_request(site, now_s, float(day_ahead.soc[0, hour - 1])), day_ahead=day_ahead)
+        problem = hour_ahead_problem(site, tariff, request, data)
+        return problem, checked_plan(site, solver, problem, "hour_ahead", now_s)
+
+    def papers_hour(problem: Problem) -> float:
+        assert problem.target_grid_kw is not None
+        theta = problem.penalties.soc_band_per_hour * site.battery[0].capacity_kwh
+        net_kw, target_kw, soc = (
+            list(problem.load_kw - problem.pv_kw),
+            float(problem.target_grid_kw[0]),
+            float(problem.soc[0]),
+        )
+        return paper_formulation.hour_ahead(site, net_kw, target_kw, soc, [0, 0], None, theta, cbc_solver())
+
+    runs_s = [at_s for at_s in range(MIDNIGHT_S + HOUR_S, MIDNIGHT_S + 23 * HOUR_S, SLOT_S) if at_s % HOUR_S]
+    ours_ms, solved = _timed(our_hour, runs_s)
+    theirs_ms, objectives = _timed(papers_hour, [problem for problem, _ in solved])
+    gap = max(abs(12 * plan.objective - theirs) for (_, plan), theirs in zip(solved, objectives, strict=True))
+    return [
+        *rows,
+        _row(
+            "hour-ahead stage, against the paper's",
+            median(ours_ms[11:]),
+            median(theirs_ms[11:]),
+            f"gap {gap:.4f} kW",
+        ),
+    ]
+
+
+def risk_aware(what: str, site: Site) -> list[str]:
+    """The whole of a live re-plan, at each 5 minutes of a day: forecast, risk, solve and check."""
+    data, planner = _campus(site), Planner(site, Tariff(site))
+    planner.observe(data.window(data.start_s, MIDNIGHT_S))
+
+    def replan(now_s: int) -> None:
+        slot = data.window(now_s, now_s + SLOT_S)
+        planner.plan(
+            replace(
+                rated_request(site, now_s), stage="economic", load_kw=slot.load_kw[0], pv_kw=slot.pv_kw[0]
+            )
+        )
+        planner.observe(slot)
+
+    times_ms, _ = _timed(replan, range(MIDNIGHT_S, MIDNIGHT_S + DAY_S, SLOT_S))
+    return _row(
+        what,
+        median(times_ms),
+        note=f"the first {times_ms[0]:.0f} ms, then at most {max(times_ms[1:]):.0f} ms",
+    )
+
+
+def large_site() -> Site:
+    tenth = MODERN | {"capacity_kwh": 25, "max_charge_kw": 12.5, "max_discharge_kw": 25}
+    return _site(
+        [tenth | {"id": f"ess{n}", "bus": f"bus{3 * n}"} for n in range(10)],
+        demand=True,
+        bus=[{"id": f"bus{n}", "load_share": 1 / 30} for n in range(30)],
+        line=[
+            {"from_bus": f"bus{(n - 1) // 2}", "to_bus": f"bus{n}", "limit_kw": 250 / n + 12}
+            for n in range(1, 30)
+        ],
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peers", type=Path, default=Path(".venv-peers"), help="made if it is missing")
+    parser.add_argument("--no-peers", action="store_true")
+    arguments = parser.parse_args()
+    rows = []
+    if not arguments.no_peers:
+        python = _peer_python(arguments.peers)
+        rows += [against_emhass(python, step_s) for step_s in (900, 300)]
+    rows += against_the_paper()
+    rows.append(risk_aware("risk-aware re-plan", _site([MODERN], demand=True)))
+    rows.append(risk_aware("the same, 10 batteries on 30 buses", large_site()))
+    print_table(["median CPU time", "ours, ms", "baseline, ms", "times faster", ""], rows)
+
+
+if __name__ == "__main__":
+    main()
