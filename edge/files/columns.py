@@ -91,6 +91,8 @@ class Chooser:
             other = any(self._has_role(found[0], other) for other in _ROLE_WORDS if other != role)
             if not other and not (role == "load" and _OUTWARD.search(folded(found[0].title))):
                 return [Term(found[0])]
+        if not self._values:
+            raise self._table.error(f"{self._offer()}; export it again, with the values beside the times")
         sums = ' (add up columns like "A + B - C")' if role != "price" and len(found) > 1 else ""
         raise self._table.error(f"name the {role} column with --{role}{sums}; {self._offer()}")
 

@@ -26,7 +26,7 @@ def test_it_writes_the_clean_form_and_says_what_it_understood(convert, tmp_path)
         "2024-10-27T02:30:00+02:00,2.5,0.0\n"
         "2024-10-27T02:30:00+01:00,4.5,0.01\n"
     )
-    assert all(fact in done.stderr for fact in ('"T1 [W]", W', "Europe/Berlin", "step 30 min", "1 gap"))
+    assert all(fact in done.stderr for fact in ('"T1 [W]" in W', "Europe/Berlin", "step 30 min", "1 gap"))
 
 
 def test_only_the_columns_asked_for(convert, tmp_path):

@@ -121,3 +121,10 @@ def test_the_rehearsal_ends_with_the_sunspec_battery_charging():
         wait_for(lambda: now().get("commanding"), 60)
         run(charge)
         wait_for(lambda: now().get("battery_kw") == pytest.approx(-20, abs=1), 60)
+
+
+def test_the_templates_examples_are_valid_once_their_marks_are_taken_off():
+    template = files("edge.files").joinpath("site_template.toml").read_text(encoding="utf-8")
+    head, web, tail = template.partition("[web]")
+    site = Site.model_validate(tomllib.loads(head + web + re.sub(r"(?m)^# (\[\[|[a-z_.]+ = )", r"\1", tail)))
+    assert (site.web.is_exposed, site.mqtt_device[0].id, site.modbus_device[0].id) == (True, "main", "ess1")

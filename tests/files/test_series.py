@@ -155,3 +155,10 @@ def test_load_and_pv_in_two_files(tmp_path):
     pv.write_text(table([2, 1], start="2020-01-01T00:00Z"))
     with pytest.raises(InputError, match="share no time"):
         read_profile(load, "Europe/Berlin", SeriesOptions(pv_file=pv))
+
+
+def test_a_clean_file_takes_one_line_and_its_summary(read):
+    read("timestamp,load_kw\n2024-01-31T13:00:00+01:00,1\n2024-01-31T13:15:00+01:00,2\n")
+    details, summary = read.said.splitlines()
+    assert all(fact in details for fact in ("commas", '"timestamp"', '"load_kw" in kW', "--label end"))
+    assert "step 15 min" in summary

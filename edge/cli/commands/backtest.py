@@ -68,18 +68,22 @@ def _print_summary(result: dict[str, Any]) -> None:
     titles = ["no battery", result["strategy"], "perfect foresight"]
     bills = list(result["components"].values())
     names = dict.fromkeys(name for bill in bills for name in bill)
-    rows = [[name, *(f"{bill.get(name, 0):,.2f}" for bill in bills)] for name in names]
+    rows = [[name, *(f"{bill.get(name, 0):z,.2f}" for bill in bills)] for name in names]
     print_table(
-        [result["currency"], *titles], [*rows, ["total", *(f"{sum(bill.values()):,.2f}" for bill in bills)]]
+        [result["currency"], *titles], [*rows, ["total", *(f"{sum(bill.values()):z,.2f}" for bill in bills)]]
     )
     share = (
-        "" if result["share_captured"] is None else f", {result['share_captured']:.1%} of what was possible"
+        ""
+        if result["share_captured"] is None
+        else f", {result['share_captured']:.1%} of perfect foresight's saving"
     )
     print(
         f"\nSaved {result['saving']:,.2f} {result['currency']}{share}, in {result['cycles']:.1f} full cycles."
     )
     peaks = list(result["peaks_kw"].values())
     for name, months in peaks[0].items():
+        if not months:  # a charge of another season
+            continue
         print()
         print_table(
             [f"{name}: peak kW", *titles], ([m, *(f"{case[name][m]:.1f}" for case in peaks)] for m in months)
