@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from edge.forecast.clock import DAY, HOLIDAY, SATURDAY, SUNDAY, Clock
+from edge.forecast.history import median
 from edge.forecast.sun import Sun
 from edge.timebase.series import Flags, Floats, Ints
 
@@ -91,7 +92,7 @@ def _in_todays_building(past_kw: Floats, kinds: Ints) -> Floats:
         return past_kw
     row = np.argmax(up | down)
     step = steps[row]
-    return np.concatenate((past_kw[:step] * np.median(ratios[row, step:]), past_kw[step:]))
+    return np.concatenate((past_kw[:step] * median(ratios[row, step:]), past_kw[step:]))
 
 
 class LoadBaseline:

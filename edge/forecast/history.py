@@ -1,6 +1,7 @@
 """The forecaster's bounded memory of what the meters measured."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edge.timebase.series import DAY_S, SLOT_S, Floats, Profile
 
@@ -11,6 +12,12 @@ MAX_KW = 1e9  # anything larger is a meter's error code
 
 _DAY_SLOTS = DAY_S // SLOT_S
 _QUARTER_SLOTS = QUARTER_S // SLOT_S
+
+
+def median(values: Floats) -> float:
+    """Of known values. NumPy's own loads its masked arrays, a megabyte."""
+    ranked = np.sort(values)
+    return float(ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
 
 
 def quarter_means(slots_kw: Floats) -> Floats:
@@ -28,7 +35,7 @@ class History:
     """Load and PV in 5-minute slots. Kept by UTC day, so a stray timestamp displaces one day at most."""
 
     def __init__(self) -> None:
-        self._days: dict[int, Floats] = {}
+        self._days: dict[int, NDArray[np.float32]] = {}  # single precision is finer than any meter
 
     def add(self, profile: Profile) -> int | None:
         """Stores what is not NaN, and returns an instant before which nothing changed, if anything did."""
@@ -47,12 +54,13 @@ class History:
             if day not in self._days:
                 if not known.any():
                     continue
-                self._days[day] = np.full((2, _DAY_SLOTS), np.nan)
+                self._days[day] = np.full((2, _DAY_SLOTS), np.nan, np.float32)
             stored = self._days[day][:, low - origin : high - origin]
-            known &= stored != values
+            singles = np.where(known, values, 0).astype(np.float32)
+            known &= stored != singles
             if changed_s is None and known.any():
                 changed_s = low * SLOT_S
-            np.copyto(stored, values, where=known)
+            np.copyto(stored, singles, where=known)
             if len(self._days) > KEPT_DAYS:
                 del self._days[min(self._days)]
         return changed_s

@@ -1,10 +1,12 @@
 """What stands in for history on a site that has none yet: its live readings, and an assumed uncertainty."""
 
+from pathlib import Path
+
 import numpy as np
 
 from edge.forecast.clock import DAY, HOUR
 from edge.forecast.daybook import WIDTH
-from edge.forecast.history import LOAD, PV
+from edge.forecast.history import LOAD, PV, median
 from edge.forecast.outlook import PATHS, Outlook
 from edge.forecast.states import Singles
 from edge.forecast.sun import Sun
@@ -14,16 +16,20 @@ ASSUMED_SPREAD = {LOAD: 0.25, PV: 0.3}  # the standard deviation of errors, as a
 _LOW_SUN = 0.15  # output under a lower sun says little about noon
 
 
-def _wandering(seed: int) -> Singles:
-    """Unit errors that start small and persist for hours, in mirrored pairs so that they have no bias."""
-    shocks = np.random.default_rng(seed).standard_normal((PATHS // 2, WIDTH))
-    for lead in range(1, WIDTH):
-        shocks[:, lead] = 0.97 * shocks[:, lead - 1] + 0.243 * shocks[:, lead]
-    growth = 1 - 0.7 * 0.5 ** (np.arange(WIDTH) / 6)
-    return (np.stack((shocks, -shocks), axis=1).reshape(PATHS, WIDTH) * growth).astype(np.float32)
+def _unit_errors() -> dict[int, Singles]:
+    """Random errors that start small and persist for hours, in mirrored pairs so that they have no bias.
+
+    They were drawn once, by the recipe in tests/forecast/test_unit_errors.py: loading NumPy's generators
+    would cost 3 MB, and their streams may change with a release.
+    """
+    drawn = np.load(Path(__file__).with_name("unit_errors.npy"))
+    return {
+        target: np.stack((drawn[target], -drawn[target]), axis=1).reshape(PATHS, WIDTH)
+        for target in (LOAD, PV)
+    }
 
 
-UNIT_ERRORS = {target: _wandering(target) for target in (LOAD, PV)}
+UNIT_ERRORS = _unit_errors()
 
 
 def assumed(target: int, expected_kw: Floats) -> Outlook:
@@ -36,7 +42,7 @@ def live_load(recent_kw: Floats, count: int) -> Outlook:
     known_kw = np.maximum(recent_kw[recent_kw == recent_kw], 0.0)
     if not len(known_kw):
         return assumed(LOAD, np.zeros(count))
-    mean_kw = np.minimum(known_kw, 5 * np.median(known_kw)).mean()
+    mean_kw = np.minimum(known_kw, 5 * median(known_kw)).mean()
     return assumed(LOAD, mean_kw + (known_kw[-1] - mean_kw) * 0.5 ** (np.arange(count) / (3 * HOUR)))
 
 

@@ -66,17 +66,18 @@ def fit(book: Daybook, today: int, hour: int) -> Singles:
     prior[:, WHOLE_DAY] = 0.3 * (1 - 0.5 ** (_KNOTS / 12))
     if not len(book.past_rows):
         return prior.T.astype(np.float32)
-    x, y, importance = _samples(book, today, hour, prior.shape[1])
+    common, own, y, importance = _samples(book, today, hour)
     total = importance.sum(axis=1, keepdims=True) + 1e-6
     # A young site has few days to set against many features.
     strength = _RIDGE * (1 + 100 / len(book.past_rows))
     coefficients = prior
     for _ in range(_PASSES):
         # Reweighting by the last errors approaches least absolute error, which outliers cannot drag far.
-        size = np.abs(y - (coefficients.astype(np.float32)[:, None] @ x)[:, 0])
+        singles = coefficients.astype(np.float32)
+        size = np.abs(y - singles[:, :_COMMON] @ common - (singles[:, None, _COMMON:] @ own)[:, 0])
         typical = (size * importance).sum(axis=1, keepdims=True) / total + 1e-4
         weights = importance * typical / np.maximum(size, 0.3 * typical)
-        gram, moments = _normal_equations(x, y, weights)
+        gram, moments = _normal_equations(common, own, y, weights)
         # The last term holds a regression to its prior where the deviations have always been tiny.
         ridge = strength * (_SHARING @ typical**2 / _SHARING.sum(axis=1, keepdims=True))
         ridge += 1e-5 * gram.max(axis=(1, 2))[:, None] + 1e-3
@@ -85,27 +86,30 @@ def fit(book: Daybook, today: int, hour: int) -> Singles:
     return coefficients.T.astype(np.float32)
 
 
-def _samples(book: Daybook, today: int, hour: int, features: int) -> tuple[Singles, Singles, Singles]:
-    """Features, outcomes and weights by knot, from each quarter of this hour on each past day."""
+def _samples(book: Daybook, today: int, hour: int) -> tuple[Singles, Singles, Singles, Singles]:
+    """Common features; then by knot, own features, outcomes and weights. One for each quarter and day."""
     rows = book.past_rows
-    x = np.empty((len(_KNOTS), features, HOUR, len(rows)), dtype=np.float32)
-    y, scale_kw = np.empty((2, len(_KNOTS), HOUR, len(rows)), dtype=np.float32)
+    common = np.empty((_COMMON, HOUR, len(rows)), dtype=np.float32)
+    own = np.empty((len(_KNOTS), len(book.alternatives) + 4, HOUR, len(rows)), dtype=np.float32)
+    y, importance = np.empty((2, len(_KNOTS), HOUR, len(rows)), dtype=np.float32)
     for quarter in range(HOUR):
         origin = hour * HOUR + quarter
-        common, own = _features(book, rows, origin, _KNOTS - 1)
-        x[:, :_COMMON, quarter], x[:, _COMMON:, quarter] = common.T, own.transpose(2, 0, 1)
+        common.T[:, quarter], own.transpose(2, 1, 3, 0)[quarter] = _features(book, rows, origin, _KNOTS - 1)
         y[:, quarter] = book.deviation[:, origin + _KNOTS][rows].T
-        scale_kw[:, quarter] = book.scale_kw[:, origin + _KNOTS][rows].T
-    known = y == y
+        importance[:, quarter] = book.scale_kw[:, origin + _KNOTS][rows].T
+    unknown = y != y
     recency = (0.5 ** ((today - book.days[rows]) / _HALF_LIFE_DAYS)).astype(np.float32)
-    importance = known * recency * scale_kw / scale_kw.mean(axis=(1, 2), keepdims=True)
-    flat = (len(_KNOTS), -1)
-    return x.reshape(len(_KNOTS), features, -1), np.where(known, y, 0).reshape(flat), importance.reshape(flat)
+    importance *= recency / importance.mean(axis=(1, 2), keepdims=True)
+    y[unknown] = importance[unknown] = 0
+    common, own, y, importance = (each.reshape(*each.shape[:-2], -1) for each in (common, own, y, importance))
+    return common, own, y, importance
 
 
-def _normal_equations(x: Singles, y: Singles, weights: Singles) -> tuple[Floats, Floats]:
-    gram, moments = np.empty((len(x), x.shape[1], x.shape[1])), np.empty(x.shape[:2])
-    for knot, features in enumerate(x):  # one at a time, to stay small and in the cache
+def _normal_equations(common: Singles, own: Singles, y: Singles, weights: Singles) -> tuple[Floats, Floats]:
+    features = np.concatenate((common, own[0]))
+    gram, moments = np.empty((len(own), len(features), len(features))), np.empty((len(own), len(features)))
+    for knot in range(len(own)):  # one at a time, to stay small and in the cache
+        features[_COMMON:] = own[knot]
         weighted = features * weights[knot]
         gram[knot], moments[knot] = weighted @ features.T, weighted @ y[knot]
     return np.tensordot(_SHARING, gram, 1), _SHARING @ moments
