@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import importlib.util
 import logging
 import signal
 import sys
@@ -21,7 +22,16 @@ def run(site_path: Path) -> None:
     """Until SIGTERM or Ctrl-C."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     heap.use_one_arena()
+    heap.keep_scratch_space()
+    _leave_out_http_client()
     asyncio.run(_serve(site_path))
+
+
+def _leave_out_http_client() -> None:
+    """aiohttp's `__init__` loads its client and the system's certificates (4 MB); the page needs neither."""
+    if "aiohttp" not in sys.modules and (spec := importlib.util.find_spec("aiohttp")):
+        package = sys.modules["aiohttp"] = importlib.util.module_from_spec(spec)
+        vars(package)["__version__"] = ""  # only for a Server header, which the page replaces
 
 
 def on_signal(name: str, action: Callable[[], object]) -> None:

@@ -24,6 +24,7 @@ from edge.timebase.series import DAY_S, SLOT_S, floor_to
 
 HISTORY_S = 400 * DAY_S
 _PR_SET_PDEATHSIG = 1
+_NICENESS = 5  # control comes first on a shared core, yet a busy machine still gets its plans
 
 
 class Worker:
@@ -76,10 +77,12 @@ class Worker:
         return Store.open(self._site.storage.path, read_only=True)
 
 
-def main() -> None:
+def serve() -> None:
     """Ends when the agent's end of the pipe closes; on Linux also in the middle of a hung solve."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
     for name in ("SIGINT", "SIGHUP"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
@@ -95,7 +98,3 @@ def main() -> None:
             answers.write(frame(worker.answer(job)))
             answers.flush()
             heap.give_back()
-
-
-if __name__ == "__main__":
-    main()

@@ -32,7 +32,7 @@ class WorkerProcess:
         }
         try:
             self._process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-P", "-m", "edge.agent.worker"),
+                *(sys.executable, "-P", "-m", "edge.agent.worker_main"),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 env=os.environ | lean,

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 from sqlite3 import Connection
 
 import numpy as np
@@ -52,9 +53,11 @@ def slot_span(start_s: float, end_s: float) -> tuple[int, int]:
 
 
 def fill(columns: Floats, first_s: int, rows: Iterable[tuple[float | None, ...]]) -> None:
-    """Put rows of (slot start, values...) into `columns`, one by one to keep memory flat."""
-    for start_s, *values in rows:
-        columns[:, (int(start_s or 0) - first_s) // SLOT_S] = values
+    """Put rows of (slot start, values...) into `columns`, a few at a time to keep memory flat."""
+    remaining = iter(rows)
+    while some := list(islice(remaining, 1024)):
+        table = np.array(some, dtype=np.float64).T
+        columns[:, (table[0].astype(np.int64) - first_s) // SLOT_S] = table[1:]
 
 
 def import_slots(db: Connection, profile: Profile) -> int:
