@@ -25,6 +25,8 @@ OnMessage: TypeAlias = Callable[[str, bytes, bool, Token | None], None]
 
 RECEIVE_MAXIMUM = 8192  # unacknowledged messages; past it the broker queues
 _READ_BYTES = 16 * 1024  # a whole TLS record, or a hundred readings: a backlog holds the loop only briefly
+_READ_FRAMES_BYTES = 64 * 1024  # in the middle of a large packet: a few waveform frames
+_LARGE_PACKET_BYTES = 2048
 _MAX_UNSENT_PACKETS = 1000
 _MIN_WINDOW = 10
 
@@ -141,8 +143,9 @@ class Connection:
         return data
 
     def _read(self) -> None:
+        amid_large = len(self._partial) > _LARGE_PACKET_BYTES
         try:
-            data = self._receive(_READ_BYTES)
+            data = self._receive(_READ_FRAMES_BYTES if amid_large else _READ_BYTES)
         except BlockingIOError:
             return
         except OSError as error:
