@@ -43,7 +43,7 @@ def _site(port: int = 1883, influxdb: bool = True) -> Site:
     )
 
 
-def _noisy(rng: random.Random, fields: dict[str, float], digits: int = 4) -> dict[str, float]:
+def noisy(rng: random.Random, fields: dict[str, float], digits: int = 4) -> dict[str, float]:
     return {key: round(value * rng.uniform(0.95, 1.05), digits) for key, value in fields.items()}
 
 
@@ -65,7 +65,7 @@ async def _queue_messages(site: Site) -> None:
     task, rng = await _until_connected(sender), random.Random(1)
     start_s = time.time() - MESSAGES / 54
     for index in range(MESSAGES):
-        payload = json.dumps({"ts": round(start_s + index / 54, 3), **_noisy(rng, P_FIELDS)})
+        payload = json.dumps({"ts": round(start_s + index / 54, 3), **noisy(rng, P_FIELDS)})
         while not sender.publish(f"p/s{index % 54}", payload, qos=1):
             await asyncio.wait([task], timeout=0.001)
     await sender.close(30)
@@ -130,7 +130,7 @@ async def _disk_use(folder: Path, influxdb: bool, drained: bool) -> tuple[float,
         for _ in range(SIMULATED_S):
             for kind, name, fields, digits in devices:
                 now_s += 1 / len(devices)
-                recorder.add(Reading(kind, name, round(now_s - 0.002, 3), now_s, _noisy(rng, fields, digits)))
+                recorder.add(Reading(kind, name, round(now_s - 0.002, 3), now_s, noisy(rng, fields, digits)))
             recorder.add_point(
                 Point("setpoint", now_s, {"power_kw": rng.random(), "reason": "holding import"})
             )
