@@ -28,7 +28,10 @@ class WarmHighs:
         self._highs = highs = highspy.Highs()
         # Always one thread: solves fail in a process that has asked for two different counts.
         options = {"output_flag": False, "threads": 1, "mip_rel_gap": 0.0, "mip_abs_gap": MIP_ABSOLUTE_GAP}
-        options |= {"mip_max_nodes": MIP_MAX_NODES, "mip_heuristic_run_feasibility_jump": False}
+        options |= {"mip_max_nodes": MIP_MAX_NODES}
+        # On problems this small, the heuristics take longer than the search that they are to shorten.
+        for heuristic in ("feasibility_jump", "rins", "rens", "root_reduced_cost"):
+            options[f"mip_heuristic_run_{heuristic}"] = False
         # Devex pricing: exact edge weights cost more to set up than a few warm iterations do.
         options |= {"simplex_dual_edge_weight_strategy": 1}
         for name, value in options.items():

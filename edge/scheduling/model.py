@@ -31,16 +31,26 @@ class Shape:
     reserve_tiers: int
     tracks: bool
     slides: bool
-    largest_flow_kwh: float | None = None  # given when the model is to have its binaries
+    largest_flow_kwh: float | None  # given when the model is to have its binaries
+    grid_binaries: bool
 
     @classmethod
     def of(cls, problem: Problem, largest_flow_kwh: float | None = None) -> "Shape":
         starts, hours = problem.meter_intervals
         tiers = len(problem.reserve.tiers_kwh) if problem.reserve else 0
         tracks, slides = problem.target_grid_kw is not None, problem.slot_imports_kwh is not None
+        grid_binaries = largest_flow_kwh is not None and bool(problem.export_pays_more.any())
         steps, peak_terms = len(problem.load_kw), len(problem.peaks)
         return cls(
-            steps, tuple(starts), tuple(hours.tolist()), peak_terms, tiers, tracks, slides, largest_flow_kwh
+            steps,
+            tuple(starts),
+            tuple(hours.tolist()),
+            peak_terms,
+            tiers,
+            tracks,
+            slides,
+            largest_flow_kwh,
+            grid_binaries,
         )
 
 
@@ -108,10 +118,6 @@ class Model:
         self._limit(self.sold, site.grid.export_limit_kw)
         if shape.largest_flow_kwh is not None:
             self._forbid_opposite_flows(shape.largest_flow_kwh)
-
-    @property
-    def opposite_flows(self) -> list[tuple[Block, Block]]:
-        return [(self.bought, self.sold), *((unit.charge, unit.discharge) for unit in self.batteries)]
 
     def _limit(self, flow: Block, limit_kw: float | None) -> None:
         if limit_kw is None:
@@ -209,7 +215,8 @@ class Model:
 
     def _forbid_opposite_flows(self, largest_kwh: float) -> None:
         """Equations 9, 10, 21 and 22, and the same for import with export."""
-        for inward, outward in self.opposite_flows:
+        pairs = [(unit.charge, unit.discharge) for unit in self.batteries]
+        for inward, outward in pairs + [(self.bought, self.sold)] * self._shape.grid_binaries:
             is_inward = self.program.add("is_inward", self._shape.steps, binary=True)
             self._binaries.append(is_inward)
             for t in range(self._shape.steps):

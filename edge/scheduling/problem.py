@@ -78,6 +78,11 @@ class Problem:
     def hours(self) -> Floats:
         return np.diff(self.edges_s) / HOUR_S
 
+    @property
+    def export_pays_more(self) -> Flags:
+        """The only steps in which importing and exporting at once would seem to pay."""
+        return (self.rates.export_price > self.rates.import_price) & self.counts_bill
+
     @cached_property
     def meter_intervals(self) -> tuple[list[int], Floats]:
         """The first step of each meter interval, and its hours. A longer step stands for itself."""

@@ -33,10 +33,10 @@ class Solver:
         model, backend = self._model(Shape.of(problem))
         numbers = model.numbers(problem)
         values = backend.solve(numbers, self._time_limit_s)
-        if _overlaps(model, values):
+        if _overlaps(model, problem, values):
             if exact and (solution := self._search(problem)):
                 return solution
-            values = self._round(model, backend, numbers)
+            values = self._round(model, backend, numbers, problem.export_pays_more)
         return model.solution(problem, values, float(numbers.price @ values))
 
     def _model(self, shape: Shape) -> tuple[Model, Backend]:
@@ -64,17 +64,16 @@ class Solver:
             values = backend.solve(numbers, self._time_limit_s)
         except PlanError:
             return None
-        if _overlaps(model, values):  # a binary within its tolerance still lets a trickle through
+        if _overlaps(model, problem, values):  # a binary within its tolerance still lets a trickle through
             return None
         return model.solution(problem, values, float(numbers.price @ values))
 
-    def _round(self, model: Model, backend: Backend, numbers: Numbers) -> Floats:
+    def _round(self, model: Model, backend: Backend, numbers: Numbers, inverted: Flags) -> Floats:
         """A plan without opposite flows, found by closing one side of each and solving again."""
         bought, sold = model.bought.columns, model.sold.columns
         buy_price, sell_price = numbers.price[bought].copy(), -numbers.price[sold]
         most_bought, most_sold = numbers.upper[bought], numbers.upper[sold]
         # Where export pays more than import costs, the chord between the two extremes picks the side.
-        inverted = sell_price > buy_price
         chord = (most_bought * buy_price + most_sold * sell_price) / np.maximum(most_bought + most_sold, 1e-9)
         numbers.price[bought] = np.where(inverted, chord, buy_price)
         numbers.price[sold] = -np.where(inverted, chord, sell_price)
@@ -109,5 +108,7 @@ def _close_smaller(numbers: Numbers, values: Floats, inward: Block, outward: Blo
     numbers.upper[inward.columns][steps & ~goes_in] = 0
 
 
-def _overlaps(model: Model, values: Floats) -> bool:
-    return any(_both(values, *pair).any() for pair in model.opposite_flows)
+def _overlaps(model: Model, problem: Problem, values: Floats) -> bool:
+    if (_both(values, model.bought, model.sold) & problem.export_pays_more).any():
+        return True
+    return any(_both(values, unit.charge, unit.discharge).any() for unit in model.batteries)
