@@ -5,12 +5,13 @@ import numpy as np
 from edge.forecast.baselines import DAYS_AHEAD, Baseline
 from edge.forecast.clock import DAY, HOUR, Clock
 from edge.forecast.history import History
-from edge.forecast.states import FIRST_ORIGIN, ORIGINS, STATES, USUAL_DEVIATION, states
+from edge.forecast.states import FIRST_ORIGIN, ORIGINS, STATES, USUAL_DEVIATION, Singles, states
 from edge.timebase.series import Floats, Ints
 
 ROWS = 368
 WIDTH = 2 * DAY + 54 * HOUR  # a row runs from yesterday, through its own day, to 54 hours after
 
+_BASE_DAYS = 14
 _YEAR_DAYS = 364  # whole weeks
 _MIN_QUARTERS = 2 * HOUR  # a day with less says nothing of its shape
 _MAX_DEVIATION = 2 * USUAL_DEVIATION
@@ -28,7 +29,7 @@ class Daybook:
         self.kinds = np.zeros((ROWS, 1 + DAYS_AHEAD), dtype=np.int64)  # of each day that a row spans
         self.missing = np.zeros(ROWS)  # the share of a row's outcome that is unknown
         self.unrest = np.zeros(ROWS, dtype=np.float32)  # the size of the deviations in the days before
-        self.base_kw = np.zeros((ROWS, WIDTH), dtype=np.float32)
+        self.base_kw: dict[int, Singles] = {}  # by row; only of recent days, whose readings may still change
         self.scale_kw = np.zeros((ROWS, WIDTH), dtype=np.float32)
         # These two are differences from the base, in units of the scale.
         self.alternatives = np.zeros(
@@ -44,10 +45,10 @@ class Daybook:
     def turn_to(self, today: int, changed_from: int | None) -> None:
         """Brings the rows up to `today`, and reworks those from the day on which history changed."""
         stored = self._history.utc_days()
-        if self.today is None or today < self.today:
+        first = self.today if changed_from is None or self.today is None else min(self.today, changed_from)
+        if first is None or self.today is None or today < self.today or not self._has_bases_up_to(first):
             first = min([today, *stored]) - 1
-        else:
-            first = self.today if changed_from is None else min(self.today, changed_from)
+            self.days[:] = -1
         kept = [day for day in sorted(self._measured) if day < first][-ROWS - self._baseline.lookback_days :]
         self._measured = {day: self._measured[day] for day in kept}
         self._peaks_kw = {day: self._peaks_kw[day] for day in kept}
@@ -62,6 +63,7 @@ class Daybook:
             if self.holds(day):
                 self._settle(day)
         self.today = today
+        self.base_kw = {row: kw for row, kw in self.base_kw.items() if self.days[row] > today - _BASE_DAYS}
         self.past_rows = np.flatnonzero((self.days >= 0) & (self.days != today) & (self.missing < 1))
 
     def holds(self, day: int) -> bool:
@@ -70,6 +72,10 @@ class Daybook:
     def note(self, row: int, recent_kw: Floats, origin: int) -> None:
         """Takes in yesterday's and today's readings, up to the column `origin`."""
         self._compare(row, recent_kw, slice(origin - FIRST_ORIGIN, origin - FIRST_ORIGIN + 1))
+
+    def _has_bases_up_to(self, last: int) -> bool:
+        days = range(last - DAYS_AHEAD + 1, last + 1)
+        return all(day % ROWS in self.base_kw for day in days if self.holds(day))
 
     def _measure(self, day: int) -> None:
         start_s, end_s = self._clock.span_s(day, day + 1)
@@ -91,7 +97,8 @@ class Daybook:
             day, past_days, np.array([self._measured[past] for past in past_days.tolist()])
         )
         row, ahead = day % ROWS, WIDTH - DAY
-        self.base_kw[row, DAY:] = typical.base_kw[:ahead]
+        self.base_kw[row] = np.empty(WIDTH, dtype=np.float32)
+        self.base_kw[row][DAY:] = typical.base_kw[:ahead]
         self.scale_kw[row, DAY:] = typical.scale_kw[:ahead]
         guesses = (typical.alternatives_kw - typical.base_kw) / typical.scale_kw
         self.alternatives[: len(guesses), row, DAY:] = guesses[:, :ahead].clip(
@@ -100,7 +107,8 @@ class Daybook:
         if self._baseline.repeats_yearly:
             self.alternatives[-1, row, DAY:] = self._last_year(day)
         source = (day - 1) % ROWS if self.holds(day - 1) else row
-        for table in (self.base_kw, self.scale_kw, self.alternatives):
+        self.base_kw[row][:DAY] = self.base_kw[source][DAY : 2 * DAY]
+        for table in (self.scale_kw, self.alternatives):
             table[..., row, :DAY] = table[..., source, DAY : 2 * DAY]
         self.unrest[row] = self._unrest(past_days)
         self.days[row] = day
@@ -127,7 +135,7 @@ class Daybook:
 
     def _compare(self, row: int, actual_kw: Floats, origins: slice) -> None:
         span, two_days = slice(len(actual_kw)), slice(2 * DAY)
-        deviation = (actual_kw - self.base_kw[row, span]) / self.scale_kw[row, span]
+        deviation = (actual_kw - self.base_kw[row][span]) / self.scale_kw[row, span]
         self.deviation[row, span] = np.minimum(np.maximum(deviation, -_MAX_DEVIATION), _MAX_DEVIATION)
         self.states[origins, row] = states(
             self.deviation[row, two_days],

@@ -63,7 +63,7 @@ class Model:
         kw[1:] = self._errors(row, rows, book.deviation[rows, ahead] - predicted[1:])
         kw += predicted[0]
         kw *= book.scale_kw[row, ahead]
-        kw += book.base_kw[row, ahead]
+        kw += book.base_kw[row][ahead]
         if self._target == PV:
             np.minimum(kw, self._ceiling_kw[ahead], out=kw)
         if (
@@ -72,7 +72,7 @@ class Model:
         ):
             # Two readings far beyond anything known mean new plant, which only persistence can follow.
             latest = slice(origin - 1, origin + 1)
-            excess_kw = (seen_kw[latest] - book.base_kw[row, latest]).min()
+            excess_kw = (seen_kw[latest] - book.base_kw[row][latest]).min()
             fading = 0.5 ** (np.arange(1, leads + 1) / ((2 if self._target == PV else 8) * HOUR))
             kw += excess_kw * fading
         return np.maximum(kw, 0, out=kw)
@@ -101,7 +101,7 @@ class Model:
         book.turn_to(today, self._changed_from)
         self._changed_from = None
         self._by_calendar = analogues.calendar_distance(book, self._target, row)
-        if self._target == PV:
+        if self._target == PV and book.holds(today):
             envelope_kw = book.base_kw[row] + book.scale_kw[row] * book.alternatives[0, row]
             self._ceiling_kw = (
                 _CLOUD_EDGE_GAIN * book.scale_kw[row] * (envelope_kw > 0.1 * book.scale_kw[row])

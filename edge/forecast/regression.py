@@ -10,6 +10,7 @@ from edge.timebase.series import Floats, Ints
 _RIDGE = 50.0
 _PASSES = 3
 _HALF_LIFE_DAYS = 300
+_ROWS_AT_ONCE = 128  # a refit is the planner's peak of memory
 
 # Coefficients are fitted at these leads, in quarter-hours, and interpolated between them.
 _KNOTS = np.array([1, 2, 3, 4, 6, *range(8, 48, 4), *range(48, 102, 6), 102, 114, 132, 156, 180, 204])
@@ -75,8 +76,8 @@ def fit(book: Daybook, today: int, hour: int) -> Singles:
         # Reweighting by the last errors approaches least absolute error, which outliers cannot drag far.
         singles = coefficients.astype(np.float32)
         size = np.abs(y - singles[:, :_COMMON] @ common - (singles[:, None, _COMMON:] @ own)[:, 0])
-        typical = (size * importance).sum(axis=1, keepdims=True) / total + 1e-4
-        weights = importance * typical / np.maximum(size, 0.3 * typical)
+        typical = np.vecdot(size, importance)[:, None] / total + 1e-4
+        weights = np.divide(importance * typical, np.maximum(size, 0.3 * typical, out=size), out=size)
         gram, moments = _normal_equations(common, own, y, weights)
         # The last term holds a regression to its prior where the deviations have always been tiny.
         ridge = strength * (_SHARING @ typical**2 / _SHARING.sum(axis=1, keepdims=True))
@@ -94,7 +95,9 @@ def _samples(book: Daybook, today: int, hour: int) -> tuple[Singles, Singles, Si
     y, importance = np.empty((2, len(_KNOTS), HOUR, len(rows)), dtype=np.float32)
     for quarter in range(HOUR):
         origin = hour * HOUR + quarter
-        common.T[:, quarter], own.transpose(2, 1, 3, 0)[quarter] = _features(book, rows, origin, _KNOTS - 1)
+        for some in (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(rows), _ROWS_AT_ONCE)):
+            some_common, some_own = _features(book, rows[some], origin, _KNOTS - 1)
+            common[:, quarter, some], own[:, :, quarter, some] = some_common.T, some_own.transpose(2, 0, 1)
         y[:, quarter] = book.deviation[:, origin + _KNOTS][rows].T
         importance[:, quarter] = book.scale_kw[:, origin + _KNOTS][rows].T
     unknown = y != y

@@ -118,6 +118,17 @@ def test_history_imported_later_is_learned_at_once():
     np.testing.assert_array_equal(arrays(forecaster.forecast(at(30), DAY_S)), arrays(expected))
 
 
+@pytest.mark.parametrize("day", [15, 28, 29, 30, 34])
+def test_a_day_filled_in_long_afterwards_counts_as_if_it_had_always_been_there(day):
+    data = office(40)
+    forecaster = trained(data, at(day))
+    forecaster.observe(data.window(at(day + 1), at(40)))
+    forecaster.forecast(at(40), DAY_S)
+    forecaster.observe(data.window(at(day), at(day + 1)))
+    expected = trained(data).forecast(at(40), DAY_S)
+    np.testing.assert_array_equal(arrays(forecaster.forecast(at(40), DAY_S)), arrays(expected))
+
+
 def test_a_clock_that_boots_in_the_past_costs_no_history():
     forecaster = trained(office(30))
     before = forecaster.forecast(at(30), DAY_S)
