@@ -4,6 +4,7 @@ Needs Linux, Mosquitto and InfluxDB 1.x. Baselines run beside the agent, on the 
 """
 
 import argparse
+import asyncio
 import itertools
 import json
 import os
@@ -21,7 +22,11 @@ from benchmarks import gateway_latency
 from benchmarks.gateway_baseline import FLOOD_READINGS
 from benchmarks.gateway_rig import PREFIX, SETPOINT, Rig, cpu_s, proc_numbers, wait_for
 from benchmarks.storage import P_FIELDS, noisy
-from edge.timebase.series import DAY_S
+from edge.agent.jobs import Job, News
+from edge.agent.worker_process import WorkerProcess
+from edge.files.site_file import load_site
+from edge.scheduling.plan import PlanRequest
+from edge.timebase.series import DAY_S, HOUR_S
 
 WINDOW_S = 60  # holds one roll-up of the journal
 _RETRAIN_EVERY_S = 12
@@ -66,7 +71,7 @@ def cpu(folder: Path) -> None:
             _report(f"CPU, {54 * scale} P-type and {23 * scale} H-type", figures, ours <= 2 * theirs)
             asked, paged = ((after[k] - before[k]) * DAY_S / WINDOW_S / 1e9 for k in ("wchar", "write_bytes"))
             _report("  written a day", f"{asked:.2f} GB to files, {paged:.2f} GB in whole pages")
-            _report("  peak memory", f"{rig.peak_mb['agent'] + rig.peak_mb['planner']:.1f} MB")
+            _report("  peak RSS", f"{rig.peak_mb['agent'] + rig.peak_mb['planner']:.1f} MB")
             mocks.terminate()
             mocks.wait()
             _report_losses(rig)
@@ -105,10 +110,28 @@ def latency(folder: Path) -> None:
             )
             _report(f"  reading to setpoint, {name}", figures, p99 <= 50)
         agent_mb, planner_mb, pss_mb = rig.peak_mb.values()
+        planner_mb = max(planner_mb, asyncio.run(_planner_day_mb(rig)))
         figures = (
             f"{agent_mb:.1f} + {planner_mb:.1f} = {agent_mb + planner_mb:.1f} MB; as PSS {pss_mb:.1f} MB"
         )
         _report("  peak RSS of agent and planner", figures, agent_mb + planner_mb <= 150)
+
+
+async def _planner_day_mb(rig: Rig) -> float:
+    """The planner's peak over a day, when hourly refits come on top of its warm solver models."""
+    process, news, start_s = WorkerProcess(), News(load_site(rig.config)), time.time()
+    soc, charge_kw, discharge_kw, reserve_soc = np.array([[0.5], [125], [250], [0.2]])
+    await process.start()
+    try:
+        for hour in range(-1, 26):
+            now_s, stage = start_s + max(hour, 0) * HOUR_S, "day_ahead" if hour % 24 == 23 else "economic"
+            request = PlanRequest(stage, now_s, now_s, soc, charge_kw, discharge_kw, reserve_soc, 150, 0)  # type: ignore[arg-type]
+            for job in (Job(now_s, news, "books"), Job(now_s, news := News(), request)):
+                if error := (await process.ask(job, 120)).error:
+                    raise RuntimeError(error)
+        return proc_numbers(process.pid or 0, "status")["VmHWM"] * 1024 / 1e6
+    finally:
+        await process.stop()
 
 
 def throughput(folder: Path) -> None:

@@ -195,7 +195,7 @@ class Rig(ExitStack):
         client.max_inflight_messages_set(1000)
         client.on_subscribe = lambda *_: subscribed.set()
         client.on_message = lambda _client, _data, message: self.heard.append(
-            (time.time(), message.topic.removeprefix(PREFIX), message.payload)
+            (time.time(), message.topic.removeprefix(PREFIX), bytes(message.payload))
         )
         client.connect(LOOPBACK, self.broker.port)
         topics = (SETPOINT, "status", "schedule", "scada/grid/main", "baseline/+")

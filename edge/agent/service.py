@@ -2,18 +2,19 @@
 
 import asyncio
 import gc
-import importlib.util
 import logging
 import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from edge.agent import heap
-from edge.agent.agent import Agent
+from edge.agent import heap, lean
 from edge.agent.systemd import Notifier
-from edge.files.site_file import load_site
-from edge.site.model import Site
+
+if TYPE_CHECKING:
+    from edge.agent.agent import Agent
+    from edge.site.model import Site
 
 _log = logging.getLogger(__name__)
 
@@ -23,15 +24,9 @@ def run(site_path: Path) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     heap.use_one_arena()
     heap.keep_scratch_space()
-    _leave_out_http_client()
+    lean.leave_out_compressors()
+    lean.leave_out_http_client()
     asyncio.run(_serve(site_path))
-
-
-def _leave_out_http_client() -> None:
-    """aiohttp's `__init__` loads its client and the system's certificates (4 MB); the page needs neither."""
-    if "aiohttp" not in sys.modules and (spec := importlib.util.find_spec("aiohttp")):
-        package = sys.modules["aiohttp"] = importlib.util.module_from_spec(spec)
-        vars(package)["__version__"] = ""  # only for a Server header, which the page replaces
 
 
 def on_signal(name: str, action: Callable[[], object]) -> None:
@@ -50,7 +45,7 @@ def tune_interpreter() -> None:
     heap.give_back()
 
 
-def _check_credentials(site: Site) -> None:
+def _check_credentials(site: "Site") -> None:
     """A missing secret or certificate is bad input at the start; later it is only an alarm."""
     site.mqtt.secret("password")
     if site.mqtt.uses_tls:
@@ -60,12 +55,15 @@ def _check_credentials(site: Site) -> None:
             site.influxdb.secret(key)
 
 
-async def _tune_once_loaded(agent: Agent) -> None:
+async def _tune_once_loaded(agent: "Agent") -> None:
     await agent.page.tried.wait()
     tune_interpreter()
 
 
 async def _serve(site_path: Path) -> None:
+    from edge.agent.agent import Agent
+    from edge.files.site_file import load_site
+
     stop = asyncio.Event()
     on_signal("SIGTERM", stop.set)
     on_signal("SIGINT", stop.set)

@@ -8,6 +8,8 @@ import sys
 import types
 from typing import Any
 
+from edge.agent import lean
+
 
 class _Record:
     """Takes the values of a pickled pydantic model."""
@@ -50,8 +52,8 @@ def _import_site_without_pydantic() -> None:
 
 
 def main() -> None:
-    # The standard library manages without these, and so leaves OpenSSL and two compressors unloaded.
-    sys.modules.update(dict.fromkeys(("_hashlib", "_bz2", "_lzma")))  # type: ignore[arg-type]
+    lean.leave_out_compressors()
+    lean.leave_out_openssl()
     _import_site_without_pydantic()
     from edge.agent.worker import serve
 

@@ -29,6 +29,7 @@ class WorkerProcess:
             "PYTHONPATH": os.pathsep.join(sys.path),
             "OPENBLAS_NUM_THREADS": "1",
             "NUMPY_MADVISE_HUGEPAGE": "0",
+            "PYTHONNODEBUGRANGES": "1",
         }
         try:
             self._process = await asyncio.create_subprocess_exec(

@@ -162,7 +162,7 @@ class Database:
                 f"{self.path} has format {version}, and this release reads up to {len(migrations)}; "
                 "upgrade microgrid-edge, or restore a backup made with this release"
             )
-        db.execute("PRAGMA cache_size = -512")
+        db.execute("PRAGMA cache_size = -256")
         if read_only:
             if version < len(migrations):
                 raise InputError(f"{self.path} has the older format {version}; start the agent to upgrade it")

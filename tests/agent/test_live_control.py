@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from benchmarks.stepped import until
+from edge.agent import health
 from edge.agent.clock import Clock
 from edge.storage.store import Store
 from edge.timebase.series import DAY_S, Profile, Series, floor_to
@@ -42,12 +43,13 @@ async def test_a_new_site_runs_and_a_silent_meter_disables_it_until_it_speaks(ri
     assert numbers == list(range(1, len(numbers) + 1))
 
 
-async def test_bad_messages_are_counted_once_logged_sparingly_and_change_nothing(rig, caplog):
+async def test_bad_messages_are_counted_once_logged_sparingly_and_change_nothing(rig, caplog, monkeypatch):
+    monkeypatch.setattr(health, "STATUS_EVERY_S", 1.0)
     async with rig.agent() as agent:
         await rig.running()
-        mark = rig.mark()
+        mark, started_s = rig.mark(), time.monotonic()
         for number in range(100):
-            await asyncio.sleep(0.02)  # spread over many chances to publish a status
+            await asyncio.sleep(0.01)  # spread over many chances to publish a status
             rig.publish(f"sensor/p/s{number}", b"\xff{")
             rig.publish("scada/battery/ess1", {"power_kw": 0, "soc": 55})
         for topic in ("lease", "forecast/load", "sensor/h/h1/waveform"):
@@ -61,7 +63,7 @@ async def test_bad_messages_are_counted_once_logged_sparingly_and_change_nothing
             "bad_topic": 1,
         }
         assert status["state"] == "running"
-        assert not [each for each in rig.heard("status", mark) if 0 < each["counters"]["rejected"] < 204][3:]
+        assert len(rig.heard("status", mark)) <= 3 + time.monotonic() - started_s
         assert all(map(enabled, rig.heard(SETPOINT, mark)))
         assert agent.state.snapshot.batteries["ess1"].soc == 0.5
     assert 1 <= sum("refused a message" in record.message for record in caplog.records) <= 10

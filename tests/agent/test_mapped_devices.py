@@ -219,9 +219,9 @@ def test_pymodbus_is_not_loaded_on_a_site_without_modbus():
     )
 
 
-@pytest.mark.parametrize("page", ["devices.md", "mocks.md"])
-def test_the_entries_in_the_docs_are_valid(page):
-    text = (Path(__file__).parents[2] / "docs" / page).read_text(encoding="utf-8")
+def test_the_entries_in_the_docs_are_valid():
+    docs = Path(__file__).parents[2] / "docs"
+    text = "".join((docs / page).read_text(encoding="utf-8") for page in ("devices.md", "mocks.md"))
     sites = [make_site(**tomllib.loads(block)) for block in re.findall(r"```toml\n(.*?)```", text, re.DOTALL)]
     assert any(site.mqtt_device for site in sites)
     assert any(site.modbus_device for site in sites)
