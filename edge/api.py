@@ -1,0 +1,36 @@
+"""The Python interface that stays the same from release to release; see docs/developing.md."""
+
+from edge.analysis.backtest import Backtest, run_backtest
+from edge.analysis.day_plan import DayPlan, plan_day
+from edge.analysis.sizing import CapitalCosts, Sizing, sweep
+from edge.errors import InputError
+from edge.files.options import SeriesOptions
+from edge.files.series import read_prices, read_profile
+from edge.files.site_file import load_site
+from edge.files.tariff_file import load_tariff
+from edge.site.model import Site
+from edge.tariff.bill import Bill, compute_bill
+from edge.tariff.prices import Tariff
+from edge.timebase.series import Profile, Series
+
+__all__ = [
+    "Backtest",
+    "Bill",
+    "CapitalCosts",
+    "DayPlan",
+    "InputError",
+    "Profile",
+    "Series",
+    "SeriesOptions",
+    "Site",
+    "Sizing",
+    "Tariff",
+    "compute_bill",
+    "load_site",
+    "load_tariff",
+    "plan_day",
+    "read_prices",
+    "read_profile",
+    "run_backtest",
+    "sweep",
+]
