@@ -72,7 +72,7 @@ class Database:
                 # A full disk has no room for the WAL's index, which an exclusive reader does without.
                 with contextlib.suppress(sqlite3.Error, *_ROTTEN):
                     uri = f"{self.path.resolve().as_uri()}?mode=rw"
-                    with contextlib.closing(sqlite3.connect(uri, 0, uri=True)) as db:
+                    with contextlib.closing(sqlite3.connect(uri, timeout=0, uri=True)) as db:
                         db.execute("PRAGMA locking_mode = EXCLUSIVE")
                         if db.execute("PRAGMA user_version").fetchone()[0] == len(self._schema.migrations):
                             return work(db)
@@ -144,7 +144,9 @@ class Database:
         else:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             uri = self.path.resolve().as_uri()
-        db = sqlite3.connect(uri, _BUSY_TIMEOUT_S, isolation_level=None, check_same_thread=False, uri=True)
+        db = sqlite3.connect(
+            uri, timeout=_BUSY_TIMEOUT_S, isolation_level=None, check_same_thread=False, uri=True
+        )
         try:
             self._prepare(db, read_only=uri.endswith("mode=ro"))
             self._inode = None if uri == "file::memory:" else self.path.stat().st_ino
