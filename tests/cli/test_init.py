@@ -9,7 +9,7 @@ def test_the_file_loads_and_is_never_overwritten(tmp_path):
     assert run_cli("init", cwd=tmp_path).returncode == 0
     assert load_site(path).control.shadow
     # The optional keys must stay true too.
-    everything = re.sub(r"(?m)^# (?!urdb)(\[|\w+ = )", r"\1", path.read_text())
+    everything = re.sub(r"(?m)^# (?!urdb)(\[|[\w.]+ = )", r"\1", path.read_text())
     assert parse_site(everything, path).influxdb is not None
     path.write_text("mine")
     again = run_cli("init", path)
