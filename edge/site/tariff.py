@@ -122,7 +122,7 @@ class TariffSection(Section):
                 f"no energy price at {minute // 60:02}:{minute % 60:02} ({DAY_NAMES[day]}, month "
                 f"{month + 1}); add a [[tariff.energy]] that covers it"
             )
-        for number in set(range(len(self.energy))) - set(np.unique(index).tolist()):
+        for number in set(range(len(self.energy))) - set(np.flatnonzero(np.bincount(index.ravel())).tolist()):
             raise ValueError(
                 f"[[tariff.energy]] number {number + 1} never applies, because the first rule that "
                 "matches wins; move it up or remove it"

@@ -49,7 +49,7 @@ def monthly_peaks(tariff: Tariff, grid_kw: Series) -> dict[str, dict[int, float]
     in_window, month = tariff.windows(edges_s[:-1])
     peaks = {}
     for charge, applies in zip(tariff.charges, in_window & ~np.isnan(import_kw), strict=True):
-        months = np.unique(month[applies]).tolist()
+        months = sorted(set(month[applies].tolist()))
         peaks[charge.name] = {m: float(import_kw[applies & (month == m)].max()) for m in months}
     return peaks
 
@@ -75,7 +75,7 @@ def compute_bill(
         )
         components[charge.name] = components.get(charge.name, 0.0) + charge.price_per_kw * charged_kw
     if tariff.section.fixed_per_month:
-        components["fixed"] = tariff.section.fixed_per_month * len(np.unique(rates.month[known]))
+        components["fixed"] = tariff.section.fixed_per_month * len(set(rates.month[known].tolist()))
     if wear_cost:
         components["battery wear"] = wear_cost
     return Bill(components, float(grid_kwh[grid_kwh > 0].sum()), float(-grid_kwh[grid_kwh < 0].sum()), peaks)
