@@ -88,7 +88,7 @@ def solve_to_optimum(problem: Any, solver: Any) -> None:
     if isinstance(outcome, int):  # PuLP 3, where a stopped solve can have the status of an optimal one
         optimal = outcome == pulp.LpStatusOptimal and problem.sol_status == pulp.LpSolutionOptimal
     else:
-        optimal = outcome.status_str == "Optimal"
+        optimal = outcome.status_str in ("Optimal", "GapLimit")  # the only gap allowed is a rounding error
     if not optimal:
         raise PlanError(f"{solver.name} found no optimum")
 

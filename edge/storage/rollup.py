@@ -105,9 +105,9 @@ class Rollup:
             self._settle(db, slot_s)
         for hour_s in {floor_to(slot_s, HOUR_S) for slot_s in folded.slots_s}:
             db.execute(
-                "REPLACE INTO sensor_hours SELECT ?1, device, kind, sum(kwh) FROM tallies "
-                "WHERE slot_s >= ?1 AND slot_s < ?2 AND kind IN (?3, ?4) GROUP BY device, kind",
-                (hour_s, hour_s + HOUR_S, Kind.P_SENSOR.value, Kind.H_SENSOR.value),
+                "REPLACE INTO sensor_hours SELECT ?, device, kind, sum(kwh) FROM tallies "
+                "WHERE slot_s >= ? AND slot_s < ? AND kind IN (?, ?) GROUP BY device, kind",
+                (hour_s, hour_s, hour_s + HOUR_S, Kind.P_SENSOR.value, Kind.H_SENSOR.value),
             )
         return folded
 
