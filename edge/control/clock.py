@@ -11,10 +11,10 @@ _KEPT_JUMPS = 8
 class ClockWatch:
     def __init__(self, usual_gap_s: float) -> None:
         self._jump_s = TOLERANCE_S + usual_gap_s
-        # Both are stored, so that a restart changes nothing.
+        # All three are stored, so that a restart changes nothing.
         self.latest_s = 0.0
         self.jumps_s: list[float] = []  # the sizes of the last jumps forward
-        self._behind_since_s: float | None = None
+        self.behind_since_s: float | None = None
 
     def is_credible(self, now_s: float) -> bool:
         if now_s < EARLIEST_CREDIBLE_S:
@@ -23,12 +23,12 @@ class ClockWatch:
             if self.latest_s and now_s > self.latest_s + self._jump_s:
                 self.jumps_s = [*self.jumps_s, now_s - self.latest_s][-_KEPT_JUMPS:]
             self.latest_s = max(self.latest_s, now_s)
-            self._behind_since_s = None
+            self.behind_since_s = None
             return True
-        if self._behind_since_s is None or not 0 <= now_s - self._behind_since_s < 2 * BELIEVE_AFTER_S:
-            self._behind_since_s = now_s
-        if self._undo_jumps(self.latest_s - now_s) or now_s - self._behind_since_s >= BELIEVE_AFTER_S:
-            self.latest_s, self._behind_since_s = now_s, None
+        if self.behind_since_s is None or not 0 <= now_s - self.behind_since_s < 2 * BELIEVE_AFTER_S:
+            self.behind_since_s = now_s
+        if self._undo_jumps(self.latest_s - now_s) or now_s - self.behind_since_s >= BELIEVE_AFTER_S:
+            self.latest_s, self.behind_since_s = now_s, None
             return True
         return False
 
@@ -39,6 +39,7 @@ class ClockWatch:
                 jump_s = sum(self.jumps_s[n:end])
                 # It falls short by any time for which the agent was down, at the jump or since.
                 if -TOLERANCE_S <= jump_s - back_s <= max(HOUR_S, jump_s / 2):
-                    del self.jumps_s[n:end]
+                    # What is left may be a second wrong step that is still to be taken back.
+                    self.jumps_s[n:end] = [jump_s - back_s] if jump_s - back_s > HOUR_S else []
                     return True
         return False

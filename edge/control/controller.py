@@ -268,6 +268,7 @@ class Controller:
             "overrides": self.overrides.model_dump(),
             "latest_s": self._clock.latest_s,
             "clock_jumps_s": list(self._clock.jumps_s),
+            "clock_behind_since_s": self._clock.behind_since_s,
             "islanded": self._maybe_islanded or not self._inputs.snapshot.connected,
             "shed": self._shedder.to_json(),
             "reckoned_soc": {unit.id: [r.soc, r.asked, r.metered] for unit, r in reckonings if r.asked},
@@ -279,6 +280,7 @@ class Controller:
         self.overrides = state.overrides
         self.meter.restore(state.meter.peaks_kw, state.meter.interval)
         self._clock.latest_s, self._clock.jumps_s = state.latest_s, state.clock_jumps_s
+        self._clock.behind_since_s = state.clock_behind_since_s
         self._maybe_islanded = state.islanded
         self._shedder.restore(state.shed)
         for unit, reckoning in zip(self.site.battery, self._inputs.reckonings, strict=True):

@@ -26,6 +26,7 @@ class State(_Stored):
     overrides: Overrides
     latest_s: float
     clock_jumps_s: list[float] = []
+    clock_behind_since_s: float | None = None
     islanded: bool = False
     shed: dict[str, tuple[float, float, str]] = {}  # by sensor: when, what it drew, and why
     reckoned_soc: dict[str, tuple[float, float, float]] = {}  # by battery: reported, asked, metered
