@@ -36,7 +36,7 @@ Outcome = TypeVar("Outcome")
 
 EMHASS = "emhass==0.18.7"
 MIDNIGHT_S = 1_749_481_200  # 2025-06-10 in Seoul
-REPLANS = 13
+REPLANS = 41
 HISTORY_DAYS = 60
 MODERN = {"charge_efficiency": 0.95, "discharge_efficiency": 0.95, "day_ahead_margin": 0}
 
@@ -54,7 +54,7 @@ def _site(batteries: Iterable[dict[str, Any]], *, demand: bool, **sections: Any)
 def _campus(site: Site) -> Profile:
     start_s = MIDNIGHT_S - HISTORY_DAYS * DAY_S
     campus = Campus(SiteSpec.from_document(site.model_dump()), 1)
-    return Profile(start_s, SLOT_S, *campus.history(start_s, MIDNIGHT_S + 16 * DAY_S, SLOT_S)[-2:])
+    return Profile(start_s, SLOT_S, *campus.history(start_s, MIDNIGHT_S + (REPLANS + 1) * DAY_S, SLOT_S)[-2:])
 
 
 def _timed(work: Callable[[Item], Outcome], items: Iterable[Item]) -> tuple[list[float], list[Outcome]]:
