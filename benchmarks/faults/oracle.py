@@ -102,11 +102,13 @@ class Oracle:
                 self.fail("a critical load was shed")
         if orders and not islanded and not self.paused and any(order["enable"] for order in orders.values()):
             powers_kw = {name: order["power_kw"] for name, order in orders.items()}
+            limits_kw = (order["limit_kw"] for topic, order in sent if topic.startswith("control/pv"))
+            pv_limit_kw = min((limit_kw for limit_kw in limits_kw if limit_kw is not None), default=math.inf)
             for link in self._links:
                 self._check_causes_no_breach(link, powers_kw)
                 # A battery that was disabled a moment ago may be enabled only to be tested.
                 if now_s - self._disabled_s > _MEMORY_SETTLES * self._pace.settle_s:
-                    self._check_relieves_breach(link, powers_kw)
+                    self._check_relieves_breach(link, powers_kw, pv_limit_kw)
 
     def is_cornered(self, name: str) -> bool:
         """Whether the limits leave a battery under 5% of its rating either way, too little to test it."""
@@ -204,7 +206,7 @@ class Oracle:
                     return True
         return False
 
-    def _check_relieves_breach(self, link: _Link, powers_kw: dict[str, float]) -> None:
+    def _check_relieves_breach(self, link: _Link, powers_kw: dict[str, float], pv_limit_kw: float) -> None:
         """With sound meters: the true flow is inside its limit, or nothing more can be done about it."""
         pace = self._pace
         if (math.isinf(link.low_kw) and math.isinf(link.high_kw)) or not self._seen:
@@ -218,8 +220,12 @@ class Oracle:
         if not over and max(flows_kw) >= link.low_kw - self._slack_kw():
             return
         if not over and link.has_pv and self._pv["curtailable"]:
-            if pace.settle_s and not self._manual_lately():
-                self.fail(f"{link.name}: PV is not curtailed at {flows_kw[-1]:.1f} kW")
+            # The new battery power goes out together with a new PV limit.
+            flow_kw = max(
+                link.load_share * load - min(pv, pv_limit_kw) - total_kw for _, load, pv in self._true
+            )
+            if flow_kw < link.low_kw - self._slack_kw() and pace.settle_s and not self._manual_lately():
+                self.fail(f"{link.name}: PV is not curtailed at {flow_kw:.1f} kW")
             return
         ends_kw = [self._range_kw(n, self._heard[n][1], self.reserves[n])[over] for n in link.batteries]
         if abs(sum(ends_kw) - total_kw) > self._slack_kw() and not self._inner_limit_binds(link, powers_kw):
