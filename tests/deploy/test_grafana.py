@@ -64,7 +64,7 @@ def fires(influxdb, rule, now_s):
 
 
 @pytest.mark.skipif(not influxd_available(), reason="needs InfluxDB 1.x")
-async def test_every_query_finds_what_the_demo_wrote():
+async def test_every_query_finds_what_the_demo_wrote(caplog):
     async with Demo(speed=120) as demo:
         influxdb, everything = demo.influxdb, {"site": ["library"], "device": []}
         span = demo.start_s - 3600, demo.start_s + DAY_S
@@ -88,8 +88,9 @@ async def test_every_query_finds_what_the_demo_wrote():
             return [(asker.get("title") or asker["name"], empty) for asker, empty in found if empty]
 
         # An outage of InfluxDB fills the alarms, and a command the audit log.
+        # No alarm is recorded in the first seconds, so the outage lasts until one is.
         await asyncio.to_thread(influxdb.kill)
-        await while_true(lambda: "influxdb" not in demo.agent.writer.alarms)
+        await while_true(lambda: "alarm influxdb raised" not in caplog.text)
         await while_true(lambda: demo.agent.planning.counts["economic"] < 2)
         demo.agent.desk.submit(Command(action="reserve", soc=0.2), "test")
         with Peer(demo.broker.port) as sensor:
